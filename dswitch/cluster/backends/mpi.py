@@ -1,0 +1,47 @@
+"""Workers as MPI ranks, through dask-mpi."""
+
+import json
+import logging
+import sys
+from contextlib import ExitStack
+
+from distributed import Client
+
+from dswitch.cluster import no_http
+from dswitch.cluster.backends import hub
+from dswitch.cluster.backends.child import Child
+from dswitch.cluster.spec import ClusterSpec
+from dswitch.cluster.waiting import Deadline, wait_for_workers
+
+
+def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
+    spec.check_options({"command": list, "memory": str, **hub.OPTIONS})
+    launcher = spec.options.get("command", ["mpirun"])
+    if not launcher:
+        raise spec.error('options.command must name a launcher, such as ["mpirun"].')
+    memory = spec.memory() or "auto"
+
+    deadline = Deadline(spec.wait)
+    centre = hub.start_hub(spec, spec.options, cleanup)
+    worker = {
+        "nthreads": 1,
+        "memory_limit": memory,
+        "interface": spec.options.get("interface"),
+        "protocol": "tls",
+        "security": {
+            "require_encryption": True,
+            "tls_ca_file": str(centre.certificate),
+            "tls_worker_cert": str(centre.certificate),
+            "tls_worker_key": str(centre.key),
+        },
+        "dashboard_address": no_http.ADDRESS,
+        "preload": [no_http.PRELOAD],
+        "death_timeout": 60,
+        "silence_logs": logging.WARNING,
+    }
+    rank = [sys.executable, "-m", "dask_mpi.cli", centre.address, "--no-scheduler"]
+    ranks = Child([*launcher, "-n", str(spec.workers), *rank, "--worker-options", json.dumps(worker)])
+    cleanup.callback(ranks.stop)
+    advice = f"Check that the ranks can reach {centre.address}; options.interface chooses the network."
+    wait_for_workers(centre.client, spec.workers, deadline, advice, ranks.check)
+    return centre.client
