@@ -176,6 +176,7 @@ def max_call_5d(degree: int, paths: int, seed: int) -> dict[str, float]:
 
 
 LADDERS: dict[str, list[tuple[str, Callable[[int], dict[str, float]]]]] = {
+    # The error levels off just above 1e-4, so the last two rungs gain little for their cost.
     "paper": [
         (f"{dates} dates, {cells} cells, {paths} paths", partial(paper, dates, cells, paths))
         for dates, cells, paths in [
@@ -187,7 +188,7 @@ LADDERS: dict[str, list[tuple[str, Callable[[int], dict[str, float]]]]] = {
     ],
     "tolling-2d": [
         (f"{cells} cells, {paths} paths", partial(tolling_2d, cells, paths))
-        for cells, paths in [(24, 5_000), (32, 20_000), (48, 50_000), (64, 100_000), (64, 250_000)]
+        for cells, paths in [(24, 5_000), (32, 20_000), (48, 50_000), (64, 100_000)]
     ],
     "max-call-5d": [
         (f"degree {degree}, {paths} paths", partial(max_call_5d, degree, paths))
