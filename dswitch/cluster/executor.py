@@ -1,0 +1,132 @@
+"""Where graphs run: on this machine's threads, or on a distributed client."""
+
+import contextlib
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask.config
+import dask.local
+import dask.system
+import dask.threaded
+import psutil
+
+from dswitch.cluster.graph import Graph
+from dswitch.errors import InputError, RunError
+from dswitch.version import __version__
+
+
+class Resources(NamedTuple):
+    workers: int
+    threads: int  # of each worker
+    memory: float  # of each worker, in bytes
+
+    @classmethod
+    def local(cls) -> "Resources":
+        alone = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+        return cls(
+            1, 1 if alone else dask.config.get("num_workers", None) or dask.system.CPU_COUNT, machine_memory()
+        )
+
+
+@cache
+def machine_memory() -> float:
+    limits = [float(psutil.virtual_memory().total)]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+class Executor:
+    """Runs on `client`, or else on the current client if there is one, or else on threads."""
+
+    def __init__(self, client: Any = None) -> None:
+        if client is None and "distributed" in sys.modules:
+            with contextlib.suppress(ValueError):
+                client = sys.modules["distributed"].default_client()
+        if client is not None and not hasattr(client, "scheduler_info"):
+            raise InputError(f"client: expected a distributed.Client, and found a {type(client).__name__}.")
+        self.client = client
+        self._resources = Resources.local()
+        if client is not None:
+            self._check_versions()
+
+    @property
+    def resources(self) -> Resources:
+        """What there is now: workers join and leave."""
+        if self.client is None:
+            return self._resources
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        if not workers:  # an adaptive cluster starts them once it has tasks
+            return Resources(1, 1, machine_memory())
+        memory = min(worker["memory_limit"] or math.inf for worker in workers)
+        return Resources(
+            len(workers),
+            max(w["nthreads"] for w in workers),
+            memory if memory < math.inf else machine_memory(),
+        )
+
+    def compute(self, graph: Graph, wanted: Sequence[Any]) -> list[Any]:
+        keys = [task.key for task in wanted]
+        if self.client is not None:
+            return self._distribute(graph, keys)
+        if self._resources.threads == 1:
+            return list(dask.local.get_sync(graph.tasks, keys))
+        # A pool of our own, so that no task still writes once this returns or is interrupted.
+        with ThreadPoolExecutor(self._resources.threads) as pool:
+            return list(dask.threaded.get(graph.tasks, keys, pool=pool))
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Run one task."""
+        if self.client is None:
+            return function(*arguments)
+        graph = Graph()
+        return self.compute(graph, [graph.add(function, *arguments)])[0]
+
+    def map(self, function: Callable[..., Any], shared: Any, items: Iterable[Any]) -> list[Any]:
+        """function(shared, item) for each item."""
+        graph = Graph()
+        common = graph.data(shared)
+        return self.compute(graph, [graph.add(function, common, item) for item in items])
+
+    def on_every_worker(self, function: Callable[[], Any]) -> dict[str, Any]:
+        return {} if self.client is None else self.client.run(function, on_error="return")
+
+    def _distribute(self, graph: Graph, keys: list[Any]) -> list[Any]:
+        import distributed
+
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                return list(self.client.get(graph.tasks, keys))
+        except distributed.KilledWorker as error:
+            raise RunError(
+                "One task killed every worker that tried it, most likely by running out of memory. Give the "
+                "workers more memory or fewer threads, or lower method.chunk or method.nodes."
+            ) from error
+        except (distributed.CancelledError, distributed.comm.CommClosedError) as error:
+            raise RunError(
+                "The cluster went away. With a store, repeating the command resumes the run."
+            ) from error
+
+    def _check_versions(self) -> None:
+        def version() -> str:  # nested, so that it is sent by value to workers that lack dswitch
+            import importlib
+
+            try:
+                return str(importlib.import_module("dswitch.version").__version__)
+            except ImportError:
+                return "not installed"
+
+        for address, found in self.on_every_worker(version).items():
+            if isinstance(found, str) and found != __version__:
+                raise InputError(
+                    f"Worker {address}: dswitch is {found} there, and {__version__} here. "
+                    "Install the same version on the scheduler and on every worker."
+                )

@@ -1,0 +1,34 @@
+"""Dask graphs, built one call at a time."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dask.task_spec import DataNode, Task, TaskRef
+
+_FAN_IN = 4
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self._token = uuid.uuid4().hex[:12]
+
+    def add(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A task. An argument that is the return value of `add` or `data` stands for that task's result."""
+        key = (f"{function.__name__.strip('_')}-{self._token}", len(self.tasks))
+        self.tasks[key] = Task(key, function, *arguments)
+        return TaskRef(key)
+
+    def data(self, value: Any) -> Any:
+        """A value that many tasks share. It lives in the graph, so it outlives any worker."""
+        key = (f"data-{self._token}", len(self.tasks))
+        self.tasks[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def reduce(self, function: Callable[..., Any], parts: Sequence[Any]) -> Any:
+        """Combine parts as a tree whose shape depends on their number alone, so that sums keep their bits."""
+        while len(parts) > 1:
+            groups = [parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN)]
+            parts = [self.add(function, *group) if len(group) > 1 else group[0] for group in groups]
+        return parts[0]

@@ -1,0 +1,119 @@
+"""Where the lattice lies: as far as paths go, under any regime."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from dswitch.errors import InputError
+from dswitch.markovian.lattice import Axis
+from dswitch.problem.dynamics import Dynamics
+
+_PATHS = 256
+_TAIL = 5  # the pilot's fifth most extreme path is about two deviations out
+_TAIL_DEVIATIONS = 2.05
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The range of each axis, in the stepping coordinates."""
+
+    dynamics: Dynamics
+    low: np.ndarray
+    high: np.ndarray
+    spread: np.ndarray  # the largest standard deviation at any date
+    fixed: np.ndarray  # axes whose ends are known, because no noise reaches them
+    sample: np.ndarray  # points (axis, point) where the process goes
+
+    def widened(self, factor: float) -> "Domain":
+        origin, stretch = self.dynamics.origin, np.where(self.fixed, 0, factor - 1)
+        margin = stretch * (self.high - self.low) / 4
+        low = self.low - np.maximum(stretch * (origin - self.low), margin)
+        high = self.high + np.maximum(stretch * (self.high - origin), margin)
+        return replace(
+            self, low=np.maximum(low, self.dynamics.low), high=np.minimum(high, self.dynamics.high)
+        )
+
+    def axis(self, a: int, spacing: float, exact_ends: bool = False) -> Axis:
+        """Points that cover the range, and include its limits, or else the initial state."""
+        dynamics = self.dynamics
+        low, high, origin = float(self.low[a]), float(self.high[a]), float(dynamics.origin[a])
+        floor, ceiling = float(dynamics.low[a]), float(dynamics.high[a])
+        if low == high:
+            return Axis(origin, 1.0, 0, 1, dynamics.log[a], floor, ceiling)
+        exact_ends = exact_ends or self.fixed[a]
+        at_floor, at_ceiling = (not exact_ends and gap < spacing for gap in (low - floor, ceiling - high))
+        low, high = floor if at_floor else low, ceiling if at_ceiling else high
+        anchor = low if at_floor else high if at_ceiling else origin
+        if exact_ends or (at_floor and at_ceiling):
+            anchor, spacing = low, (high - low) / max(math.ceil((high - low) / spacing - 1e-6), 1)
+        first, last = math.floor((low - anchor) / spacing + 1e-6), math.ceil((high - anchor) / spacing - 1e-6)
+        return Axis(anchor, spacing, first, last - first + 1, dynamics.log[a], floor, ceiling)
+
+
+def explore(dynamics: Dynamics, deviations: float) -> Domain:
+    """Cover this many standard deviations, found from pilot paths whose noise is magnified."""
+    horizon, exact = dynamics.problem.horizon, all(motion.exact for motion in dynamics.motions)
+    steps = 8 if exact else int(min(max(32, 4 * horizon * dynamics.rate(), dynamics.clock.turns), 2048))
+    gain = deviations / _TAIL_DEVIATIONS
+    while True:
+        try:
+            with np.errstate(all="ignore"):
+                paths = _pilot(dynamics, steps, gain)
+            if np.abs(paths).max() < 1e100 and np.abs(paths[:, np.array(dynamics.log)]).max(initial=0) < 300:
+                break
+            failure = InputError(
+                "state: paths grow without bound before the horizon. Check the signs and units of the drifts "
+                "and volatilities, or set a min and a max."
+            )
+        except InputError as error:  # perhaps only because a step overshot
+            failure = error
+        if exact or steps > 500:
+            raise failure
+        steps *= 4
+    ranked = np.sort(paths, axis=-1)
+    origin = dynamics.origin
+    low = np.minimum(ranked[..., _TAIL - 1].min(axis=(0, 2)), origin)
+    high = np.maximum(ranked[..., -_TAIL].max(axis=(0, 2)), origin)
+    spread = (ranked[..., 3 * _PATHS // 4] - ranked[..., _PATHS // 4]).max(axis=(0, 2)) / (1.349 * gain)
+    fixed = ~np.any([motion.random for motion in dynamics.motions], axis=0)
+    high += np.where(
+        dynamics.log, spread**2, 0
+    )  # values grow with a log state, which shifts the mass that counts
+    width = high - low
+    # A limit that is nearly reached is worth having on the lattice; a store is shown from empty to full.
+    slack = np.where(fixed, 2.0, 0.15) * width
+    low = np.where(low - dynamics.low <= slack, dynamics.low, low)
+    high = np.where(dynamics.high - high <= slack, dynamics.high, high)
+    still = width <= 1e-13 * np.abs(origin)
+    low, high = np.where(still, origin, low), np.where(still, origin, high)
+    sample = np.moveaxis(paths[:: len(paths) // 4], 1, 0).reshape(len(origin), -1)
+    return Domain(dynamics, low, high, spread, fixed | still, np.clip(sample, low[:, None], high[:, None]))
+
+
+def _pilot(dynamics: Dynamics, steps: int, gain: float) -> np.ndarray:
+    """Paths (date, axis, group, path). Each motion has a group; with several, one more mixes them."""
+    motions, h = dynamics.motions, dynamics.problem.horizon / steps
+    groups = len(motions) + dynamics.controlled
+    noise = gain * _noise(steps, dynamics.noises)
+    rng = np.random.default_rng(1) if dynamics.controlled else None
+    mixed = np.arange(_PATHS) % len(motions)
+    paths = np.empty((steps + 1, len(dynamics.origin), groups, _PATHS))
+    paths[0] = dynamics.origin[:, None, None]
+    for k in range(steps):
+        for g, motion in enumerate(motions):
+            paths[k + 1, :, g] = motion.step(k * h, h, paths[k, :, g], noise[k, :, None])[:, 0]
+            if rng:
+                moved = motion.step(k * h, h, paths[k, :, -1], noise[k, :, None])[:, 0]
+                paths[k + 1, :, -1][:, mixed == g] = moved[:, mixed == g]
+        if rng:
+            mixed = np.where(rng.random(_PATHS) < 2 / steps, rng.integers(len(motions), size=_PATHS), mixed)
+    return paths[1:]
+
+
+@lru_cache(maxsize=4)
+def _noise(steps: int, noises: int) -> np.ndarray:
+    half = np.random.default_rng(0).standard_normal((steps, noises, _PATHS // 2))
+    half /= np.sqrt((half**2).mean(axis=2, keepdims=True))
+    return np.concatenate([half, -half], axis=2)

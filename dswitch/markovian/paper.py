@@ -1,0 +1,114 @@
+"""Section 4.1 of the paper: a lattice in a ball, an optimal quantizer, and nearest-point projection."""
+
+import math
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dswitch.errors import InputError
+from dswitch.markovian.lattice import Axis, Box, Lattice
+from dswitch.markovian.passes import Gather, Pass
+from dswitch.markovian.step import Scheme
+from dswitch.problem.dynamics import Dynamics
+from dswitch.problem.motion import Motion
+from dswitch.quantization.gaussian import Quantizer, optimal, read_grid
+from dswitch.quantization.nearest import Nearest
+
+
+def ball_lattice(dynamics: Dynamics, spacing: float, radius: float) -> Lattice:
+    """The multiples of `spacing` in the box around the ball, within the states' limits."""
+    distance = math.hypot(*dynamics.origin)
+    if distance > radius:
+        raise InputError(
+            f"method.radius is {radius:g}, but the initial state is {distance:.4g} from 0. Raise it."
+        )
+    axes = []
+    for state, log, low, high in zip(
+        dynamics.problem.states, dynamics.log, dynamics.low, dynamics.high, strict=True
+    ):
+        first, last = (
+            math.ceil(max(low, -radius) / spacing - 1e-9),
+            math.floor(min(high, radius) / spacing + 1e-9),
+        )
+        if last < first:
+            raise InputError(
+                f"method.spacing is {spacing:g}, which puts no point between the limits of {state.name}. Lower it."
+            )
+        axes.append(Axis(0.0, spacing, first, last - first + 1, log, low, high))
+    return Lattice(tuple(axes))
+
+
+class PaperScheme(Scheme):
+    def __init__(
+        self, dynamics: Dynamics, lattice: Lattice, steps: int, radius: float, quantizer: Any
+    ) -> None:
+        """`quantizer` is a number of points, or the path of a grid file."""
+        self.radius, self.nodes, self.quantizers = radius, quantizer, dict[int, Quantizer]()
+        if isinstance(quantizer, str):
+            nodes, shares = read_grid(Path(quantizer), dynamics.noises)
+            # A regime with fewer noises takes the grid's first coordinates.
+            self.quantizers = {m.noises: Quantizer(nodes[:, : m.noises], shares) for m in dynamics.motions}
+            self.nodes = len(shares)
+        super().__init__(dynamics, lattice, steps)
+
+    def find_quantizers(self) -> None:
+        """Once, on the client, since workers may have no cache."""
+        self.quantizers = self.quantizers or {
+            m.noises: optimal(self.nodes, m.noises) for m in self.dynamics.motions
+        }
+
+    def _transitions(self) -> list[Any]:
+        return [_Projection(self, motion) for motion in self.dynamics.motions]
+
+    def start(self) -> np.ndarray:
+        return self.project(self.dynamics.origin[:, None])
+
+    def outside(self, box: Box) -> np.ndarray:
+        return self._beyond(self.lattice.mesh(box))
+
+    def project(self, y: np.ndarray) -> np.ndarray:
+        """The position of the nearest lattice point in the ball."""
+        exact = self.lattice.positions(y).reshape(len(y), -1)
+        nearest = np.clip(np.rint(exact), 0, np.array(self.lattice.shape)[:, None] - 1)
+        lost = self._beyond(
+            [axis.nodes[i.astype(int)] for axis, i in zip(self.lattice.axes, nearest, strict=True)]
+        )
+        if lost.any():
+            shell, search = self._shell
+            nearest[:, lost] = shell[search(exact[:, lost])].T
+        return nearest.reshape(y.shape)
+
+    def _beyond(self, y: list[np.ndarray], margin: float = 0.0) -> np.ndarray:
+        return np.asarray(
+            sum(part**2 for part in y) > max(self.radius - margin, 0) ** 2 * (1 + 1e-12) - 1e-300
+        )
+
+    @cached_property
+    def _shell(self) -> tuple[np.ndarray, Nearest]:
+        """The outermost points of the ball: the only ones that can be nearest to a point outside it."""
+        found, whole = [], self.lattice.whole
+        for i in range(self.lattice.shape[0]):
+            mesh = self.lattice.mesh(((i, i + 1), *whole[1:]))
+            rim = self._beyond(mesh, self.lattice.axes[0].spacing * 1.01) & ~self._beyond(mesh)
+            found.append(np.argwhere(rim) + i * np.eye(len(whole))[0])
+        shell = np.concatenate(found)
+        return shell, Nearest(shell)
+
+
+class _Projection:
+    kind = "general"
+
+    def __init__(self, scheme: PaperScheme, motion: Motion) -> None:
+        self.scheme, self.motion = scheme, motion
+        self.entries = scheme.nodes if motion.noises else 1
+
+    def chain(self, box: Box, t: float, still: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
+        scheme = self.scheme
+        nodes, shares = scheme.quantizers[self.motion.noises]
+
+        def destinations(y: np.ndarray) -> np.ndarray:
+            return scheme.project(self.motion.step(t, scheme.h, y, nodes.T[..., None]))
+
+        return [Gather(scheme.lattice, box, destinations, shares * scheme.discount, window_only)]

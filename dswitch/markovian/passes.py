@@ -1,0 +1,111 @@
+"""Linear maps between boxes of lattice values. An expectation is a short chain of them.
+
+Each is built for the box that it fills, and knows the `window` that it reads. It is called on flat
+arrays that hold one or more modes.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from dswitch.markovian import kernels, weights
+from dswitch.markovian.lattice import Box, Lattice, extents, union
+from dswitch.simd import LANES
+
+NOTHING = np.empty(0)
+Band = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Pass(Protocol):
+    window: Box
+
+    def __call__(self, source: np.ndarray, out: np.ndarray, add: np.ndarray) -> None:
+        """Only a pass that can end a chain is given anything to add."""
+
+
+class Smooth:
+    """Gaussian smoothing along an integer direction, with a variance in squared lattice steps."""
+
+    def __init__(self, lattice: Lattice, box: Box, direction: np.ndarray, variance: float) -> None:
+        radius = max(2, math.ceil(4.2 * math.sqrt(variance)))
+        self.window = lattice.grown(box, radius * np.abs(direction))
+        held = extents(self.window)
+        strides = [math.prod(held[a:]) for a in range(len(box))]
+        # The modes are one more axis, which never ends.
+        self._frame = np.array([
+            (2**40, *extents(box)[:-1]),
+            (0, *(low for low, _ in box[:-1])),
+            (0, *(low for low, _ in self.window[:-1])),
+            strides,
+            (2**40, *lattice.shape[:-1]),
+            (0, *direction[:-1]),
+        ])  # fmt: skip
+        self._rest = (lattice.shape[-1], int(direction[-1]), weights.bell(variance, radius)[radius:])
+
+    def __call__(self, source: np.ndarray, out: np.ndarray, add: np.ndarray) -> None:
+        kernels.smooth(source, out, self._frame, *self._rest)
+
+
+class Across:
+    """A band matrix on an axis other than the last."""
+
+    def __init__(self, box: Box, axis: int, band: Band) -> None:
+        firsts, counts, table = (part[slice(*box[axis])] for part in band)
+        low, high = int(firsts.min()), int((firsts + counts).max())
+        self.window = (*box[:axis], (low, high), *box[axis + 1 :])
+        self._arguments = (firsts - low, counts, table, high - low, math.prod(extents(box)[axis + 1 :]))
+
+    def __call__(self, source: np.ndarray, out: np.ndarray, add: np.ndarray) -> None:
+        kernels.across(source, out, *self._arguments)
+
+
+class Along:
+    """A band matrix on the last axis, times a factor. It can end a chain."""
+
+    def __init__(self, box: Box, band: Band, factor: float) -> None:
+        tiles, table = kernels.diagonals(*band)
+        self.window, self._arguments = box, (tiles, table * factor, box[-1][1])
+
+    def __call__(self, source: np.ndarray, out: np.ndarray, add: np.ndarray) -> None:
+        kernels.along(source, out, add, *self._arguments)
+
+
+class Gather:
+    """The general map: a weighted sum of values at any positions. It can end a chain.
+
+    `destinations` maps points (axis, point) to positions on the lattice (axis, node, point). With
+    `window_only`, the weights are not worked out.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        box: Box,
+        destinations: Callable[[np.ndarray], np.ndarray],
+        shares: np.ndarray,
+        window_only: bool,
+    ) -> None:
+        points = lattice.points(box)
+        self._size = points.shape[1]
+        batch = max(2**21 // (len(shares) * weights.CUBIC ** len(box)), 16)
+        starts = range(0, self._size, batch)
+        self.window = union(*(lattice.around(destinations(points[:, p : p + batch])) for p in starts))
+        self.window = (*self.window[:-1], lattice.whole[-1])
+        self._rows = []
+        if not window_only:
+            frame = (lattice.geometry, np.array(self.window), np.full(math.prod(extents(self.window)), -1))
+            for p in starts:
+                self._rows.append(
+                    (p, *weights.sparse_rows(destinations(points[:, p : p + batch]), shares, *frame))
+                )
+        self.nbytes = sum(part.nbytes for rows in self._rows for part in rows[1:])
+
+    def __call__(self, source: np.ndarray, out: np.ndarray, add: np.ndarray) -> None:
+        modes = len(out) // self._size
+        mixed = np.zeros(len(source) + LANES)
+        mixed[:-LANES].reshape(-1, modes)[...] = source.reshape(modes, -1).T
+        out[:] = add if len(add) else 0
+        for rows in self._rows:
+            kernels.gather(mixed, out.reshape(modes, -1), *rows)

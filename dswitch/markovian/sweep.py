@@ -1,0 +1,215 @@
+"""The backward induction on one lattice, as Dask tasks over its chunks.
+
+Steps go in stretches. Each stretch is one graph that starts from a checkpoint and ends in the next, so
+the graph stays small and a lost worker costs one stretch at most. Within it, a chunk waits only for
+the chunks that it reads, and is sent only the parts of them that it can reach.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dswitch.cluster.graph import Graph
+from dswitch.errors import InputError, RunError
+from dswitch.markovian.lattice import Box, chunks_meeting, extents, overlap, within
+from dswitch.markovian.layout import Layout
+from dswitch.markovian.step import Block, Scheme, scratch
+from dswitch.run import Run
+
+
+@dataclass
+class _Stretch:
+    """What the tasks of one stretch share. It fills dates top - 1 down to `bottom`."""
+
+    scheme: Scheme
+    top: int  # steps + 1 at first, since the horizon is a date too
+    bottom: int
+    source: Any
+    target: Any
+    saved: dict[int, int]
+    cube: list[Any]
+
+
+def sweep(layout: Layout, run: Run, save: bool) -> list[float]:
+    """The initial values on this lattice. With `save`, the result's fields are written too."""
+    scheme, workspace, shape = layout.scheme, run.workspace, layout.shape
+    size = f"{'x'.join(map(str, shape))} points, {scheme.steps} steps"
+    stage = f"lattice of {size}, from {[axis.nodes[0].item() for axis in scheme.lattice.axes]}{', saved' if save else ''}"
+    top = run.position(stage) or scheme.steps + 1
+    if isinstance(top, list):
+        return top
+    if save and top > scheme.steps:
+        # Only one lattice's fields are kept, so any other's run no longer stands for them.
+        for other in [name for name in workspace.progress if name.endswith(", saved")]:
+            workspace.progress[other.removesuffix(", saved")] = workspace.progress.pop(other)
+        workspace.commit()
+        for field in layout.fields():
+            workspace.drop(field.name)
+    cube = [workspace.array(field) for field in layout.fields()] if save else []
+    windows: dict[int, list[Box]] = {}
+    while True:
+        run.bar.show(size, scheme.steps + 1 - top, scheme.steps + 1)
+        bottom = max((top - 1) // (length := layout.stretch(run.executor.resources)) * length, 0)
+        source, target = (
+            workspace.array(layout.checkpoint(k)) if 0 < k <= scheme.steps else None for k in (top, bottom)
+        )
+        saved = {k: i for k, i in layout.saved.items() if bottom <= k < top} if save else {}
+        stretch = _Stretch(scheme, top, bottom, source, target, saved, cube)
+        if layout.blocks == 1:
+            found = [run.executor.call(_alone, stretch)]
+        else:
+            found = _in_chunks(stretch, layout, run, windows)
+        values = next((values for values in found if values), None)
+        run.checkpoint(stage, bottom or values)
+        if source is not None:
+            workspace.drop(layout.checkpoint(top).name)
+        if values:
+            return list(values)
+        top = bottom
+
+
+def _in_chunks(stretch: _Stretch, layout: Layout, run: Run, windows: dict[int, list[Box]]) -> list[Any]:
+    scheme, boxes = stretch.scheme, layout.boxes
+    dates = range(stretch.top - 1, stretch.bottom - 1, -1)
+    if scheme.moving or not windows:
+        needed = [min(k, scheme.steps - 1) for k in dates] if scheme.moving else [0]
+        found = run.executor.map(_windows, (scheme, needed), boxes)
+        windows.clear()
+        windows.update(
+            zip(dates if scheme.moving else needed, map(list, zip(*found, strict=True)), strict=True)
+        )
+    graph = Graph()
+    shared = graph.data(stretch)
+    # For a single step a block is built in the task that uses it, so that nothing waits in memory.
+    blocks = [graph.add(_prepare, shared, box) if len(dates) > 1 else box for box in boxes]
+    later: dict[Box, Any] = {}
+    ends = []
+    for k in dates:
+        now, unread = {}, dict(later)
+        for box, block, window in zip(boxes, blocks, windows[k * scheme.moving], strict=True):
+            near = chunks_meeting(window, layout.chunk, layout.shape) if later else []
+            parts = [other if other == box else overlap(other, window) for other in near]
+            pieces = [
+                later[other] if part == other else graph.add(_cut, later[other], within(part, other))
+                for other, part in zip(near, parts, strict=True)
+            ]
+            now[box] = graph.add(_step, shared, block, k, window, parts, *pieces)
+            for other in near:
+                unread.pop(other, None)
+        # A strong drift may leave chunks that no step reads. They still have their dates to save.
+        ends += [graph.add(_forget, task) for task in unread.values()]
+        later = now
+    return run.executor.compute(graph, [*later.values(), *ends])
+
+
+def _windows(shared: tuple[Scheme, list[int]], box: Box) -> list[Box]:
+    return [shared[0].window(box, k) for k in shared[1]]
+
+
+def _prepare(stretch: _Stretch, box: Box) -> Block:
+    return Block(stretch.scheme, box)
+
+
+def _cut(values: np.ndarray, part: tuple[slice, ...]) -> np.ndarray:
+    return values[(slice(None), *part)].copy()
+
+
+def _forget(values: np.ndarray) -> None:
+    return None
+
+
+def _step(
+    stretch: _Stretch, block: Block | Box, k: int, window: Box, parts: list[Box], *pieces: np.ndarray
+) -> Any:
+    """One date of one chunk: its values, or what `_Recorder.close` gives if the stretch ends here."""
+    block = block if isinstance(block, Block) else Block(stretch.scheme, block)
+    recorder = _Recorder(stretch, block)
+    if k == stretch.scheme.steps:
+        values = block.last(recorder)
+    else:
+        shape = (block.shape[0], *extents(window))
+        later = scratch("window", math.prod(shape)).reshape(shape)
+        for part, piece in zip(parts, pieces, strict=True):
+            common = overlap(part, window)
+            later[(slice(None), *within(common, window))] = piece[(slice(None), *within(common, part))]
+        if not pieces:
+            later[...] = _read(stretch.source, window)
+        values = block.step(k, later, window, recorder)
+    return recorder.close(values) if k == stretch.bottom else values
+
+
+def _alone(stretch: _Stretch) -> list[float] | None:
+    """A whole stretch, for a lattice that is one chunk."""
+    whole, top = stretch.scheme.lattice.whole, stretch.top
+    block = Block(stretch.scheme, whole)
+    recorder = _Recorder(stretch, block)
+    values = block.last(recorder) if stretch.source is None else _read(stretch.source, whole)
+    for k in range(min(top, stretch.scheme.steps) - 1, stretch.bottom - 1, -1):
+        values = block.step(k, values, whole, recorder)
+    return recorder.close(values)
+
+
+def _read(checkpoint: Any, window: Box) -> np.ndarray:
+    values = checkpoint[(slice(None), *within(window))]
+    if np.isnan(values.sum()):
+        raise RunError("The store's checkpoint has lost some of its chunks. Start again with --overwrite.")
+    return np.asarray(values)
+
+
+class _Recorder:
+    """Writes a block's dates to the store, a whole chunk at a time, and notes the initial values."""
+
+    def __init__(self, stretch: _Stretch, block: Block) -> None:
+        self._stretch, self._block, self._place = stretch, block, (slice(None), *within(block.box))
+        self._together = getattr(stretch.cube[0], "chunks", [1])[0] if stretch.cube else 1
+        self._outside = stretch.scheme.outside(block.box) if stretch.saved else None
+        self._waiting: list[list[np.ndarray]] = []
+        self._index = 0
+        self._initial: list[float] | None = None
+
+    def __call__(self, k: int, continuation: np.ndarray, value: np.ndarray, policy: np.ndarray) -> None:
+        stretch, block = self._stretch, self._block
+        if k == 0 and block.holds_start():
+            self._initial = block.initial_value(continuation)
+        if k not in stretch.saved:
+            return
+        self._index = stretch.saved[k]
+        parts = [
+            part.reshape(block.shape)[block.own][: array.shape[1]]
+            for part, array in zip((value, policy, continuation), stretch.cube, strict=True)
+        ]
+        if self._outside is not None:
+            parts[:2] = (
+                np.where(self._outside, np.nan, parts[0]),
+                np.where(self._outside, np.int16(-1), parts[1]),
+            )
+        if self._together == 1:
+            for array, part in zip(stretch.cube, parts, strict=True):
+                array[(self._index, *self._place)] = part
+        else:
+            self._waiting.append([part.copy() for part in parts])
+            if self._index % self._together == 0:
+                self._flush()
+
+    def close(self, values: np.ndarray) -> list[float] | None:
+        """End the stretch: write its checkpoint, or at date 0 give the initial values if they lie here."""
+        stretch = self._stretch
+        if not np.isfinite(values).all():
+            mode = int(np.argmin(np.isfinite(values).reshape(len(values), -1).all(axis=1)))
+            regime = stretch.scheme.dynamics.problem.regimes[stretch.scheme.modes.regime[mode]].name
+            raise InputError(
+                f"regime.{regime}: its value is NaN or infinite by t = {stretch.scheme.time(stretch.bottom):.4g}. "
+                "A profit, gain or cost overflows, or a drift explodes. Rescale it, or bound the states."
+            )
+        self._flush()
+        if stretch.target is not None:
+            stretch.target[self._place] = values
+        return self._initial
+
+    def _flush(self) -> None:
+        dates = slice(self._index, self._index + len(self._waiting))
+        for array, parts in zip(self._stretch.cube, zip(*reversed(self._waiting), strict=True), strict=False):
+            array[(dates, *self._place)] = np.stack(parts)
+        self._waiting = []

@@ -1,0 +1,192 @@
+"""The expectation over one step, as the cheapest chain of passes that suits the dynamics.
+
+With constant volatility, E v(m(y) + noise) is v smoothed by a fixed Gaussian and then read at m(y).
+The covariance is split into lattice directions, so each smoothing is one-dimensional. An axis that
+moves on its own, in any way, gets a band matrix. Whatever is left takes the general sparse pass.
+"""
+
+import itertools
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from dswitch.linear import affine
+from dswitch.markovian import weights
+from dswitch.markovian.lattice import Axis, Box, Lattice
+from dswitch.markovian.passes import Across, Along, Band, Gather, Pass, Smooth
+from dswitch.problem import limits
+from dswitch.problem.motion import Motion, mean_growth
+
+Directions = list[tuple[np.ndarray, float]]
+
+
+class Transition:
+    """Builds the chains for one motion on one lattice. `factor` is the step's discount."""
+
+    def __init__(self, motion: Motion, lattice: Lattice, h: float, factor: float) -> None:
+        self.motion, self.lattice, self.h, self.factor = motion, lattice, h, factor
+        d = len(lattice.axes)
+        others = ~np.eye(d, dtype=bool)
+        self._tied = ((motion.correlation != 0) & others).any(axis=1)
+        walled = np.array([any(axis.held) for axis in lattice.axes]) & motion.noisy
+        if not (motion.depends & others).any() and (motion.steady & ~walled)[self._tied].all():
+            self.kind = "separate"
+        else:
+            self.kind = "gaussian" if motion.gaussian and not walled.any() else "general"
+        if self.kind != "general" and self._directions(0.0) is None:
+            self.kind = "general"
+
+    @property
+    def entries(self) -> int:
+        """About how many weights each point keeps."""
+        d, noises = len(self.lattice.axes), self.motion.noises
+        return {"separate": 0, "gaussian": 4**d, "general": 8**noises * 5 ** (d - noises)}[self.kind]
+
+    def chain(self, box: Box, t: float, still: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
+        """The passes that fill `box` for the step from t, in the order in which they run.
+
+        Axes in `still` are kept from moving.
+        """
+        motion, lattice = self.motion, self.lattice
+        directions = None if self.kind == "general" else self._directions(t)
+        if directions is not None and self.kind == "separate":
+            return self._separate(box, t, still, directions)
+        z, shares = weights.hermite(motion.noises if directions is None else 0)
+
+        def destinations(y: np.ndarray) -> np.ndarray:
+            moved = motion.step(
+                t, self.h, y, z[..., None] if directions is None else np.zeros((len(y), 1, 1))
+            )
+            moved[list(still)] = y[list(still), None]
+            return lattice.positions(moved)
+
+        chain: list[Pass] = [Gather(lattice, box, destinations, shares * self.factor, window_only)]
+        for direction, variance in directions or []:
+            chain.insert(0, Smooth(lattice, chain[0].window, direction, variance))
+        return chain
+
+    def _separate(self, box: Box, t: float, still: tuple[int, ...], directions: Directions) -> list[Pass]:
+        lattice, h, last = self.lattice, self.h, len(box) - 1
+        # Under a drift that is not affine: flow for half a step, diffuse, and flow again (Strang).
+        split = self._tied & ~self.motion.linear
+        bands, chain = [], list[Pass]()
+        for a, axis in enumerate(lattice.axes):
+            part = self.motion.part([a])
+            if a in still:
+                bands.append(_band(axis, axis.nodes[None], np.ones(1)))
+            elif split[a]:
+                bands.append(_flow(part, axis, t, h / 2))
+            elif self._tied[a]:
+                own = sum(variance for e, variance in directions if e[a] and np.count_nonzero(e) == 1)
+                z, shares = _normal_nodes(math.sqrt(own), axis)
+                matrix, shift, _ = part.law(t, h)
+                mean = affine(matrix, axis.nodes[None], shift)
+                bands.append(_band(axis, mean + math.sqrt(own) * axis.spacing * z[:, None], shares))
+            else:
+                bands.append(_alone(part, axis, t, h))
+
+        def precede(axis: int, band: Band, factor: float = 1.0) -> None:
+            target = chain[0].window if chain else box
+            chain.insert(0, Along(target, band, factor) if axis == last else Across(target, axis, band))
+
+        precede(last, bands[last], self.factor)
+        for a in range(last - 1, -1, -1):
+            if not (bands[a][1] == 1).all() or (bands[a][0] != np.arange(lattice.shape[a])).any():
+                precede(a, bands[a])
+        for direction, variance in directions:
+            if np.count_nonzero(direction) > 1 or split[direction != 0].any():
+                chain.insert(0, Smooth(lattice, chain[0].window, direction, variance))
+        for a in np.flatnonzero(split).tolist():
+            precede(a, _flow(self.motion.part([a]), lattice.axes[a], t + h / 2, h / 2))
+        return chain
+
+    def _directions(self, t: float) -> Directions | None:
+        """The step's shared Gaussian noise, as variances along lattice directions."""
+        motion, h = self.motion, self.h
+        if self.kind == "gaussian":
+            covariance = motion.law(t, h).covariance
+        elif not self._tied.any():
+            return []
+        else:
+            tied = np.flatnonzero(self._tied).tolist()
+            part = motion.part(tied)
+            spread = np.array(part.coefficients(motion.space.clock.pieces(t, h), part.origin)[1], dtype=float)
+            # A linear drift damps the noise while the step lasts; a split one does so in its flow.
+            rates = [
+                math.log(max(motion.part([a]).law(t, h).matrix[0, 0], 1e-300)) if motion.linear[a] else 0.0
+                for a in tied
+            ]
+            covariance = np.zeros((len(motion.axes),) * 2)
+            covariance[np.ix_(tied, tied)] = (
+                h * part.correlation * np.outer(spread, spread) * mean_growth(np.add.outer(rates, rates))
+            )
+        used = np.flatnonzero((np.diag(covariance) > 0) & (np.array(self.lattice.shape) > 1))
+        scaled = (covariance / np.outer(self.lattice.spacings, self.lattice.spacings))[np.ix_(used, used)]
+        found = _decompose(tuple(scaled.ravel().tolist())) if len(used) else []
+        if found is None:
+            return None
+        embed = np.eye(len(covariance), dtype=np.int64)[:, used]
+        return [(embed @ direction, variance) for direction, variance in found]
+
+
+@lru_cache(maxsize=256)
+def _decompose(flat: tuple[float, ...]) -> Directions | None:
+    """Write a covariance as a sum of λ e e' over short integer vectors e, if that can be done."""
+    d = math.isqrt(len(flat))
+    matrix, upper = np.reshape(flat, (d, d)), np.triu_indices(d)
+    if d == 1:
+        return [(np.ones(1, np.int64), flat[0])]
+    from scipy.optimize import linprog
+
+    target = matrix[upper] / matrix.max()
+    for longest in {2: (1, 6), 3: (1, 3), 4: (1, 2)}.get(d, (1,)):
+        vectors = np.array(
+            [
+                e
+                for e in itertools.product(range(-longest, longest + 1), repeat=d)
+                if e > (0,) * d and math.gcd(*e) == 1
+            ]
+        )
+        squares = (vectors[:, upper[0]] * vectors[:, upper[1]]).T
+        best = linprog((vectors**2).sum(axis=1) ** 2, A_eq=squares, b_eq=target, method="highs-ds")
+        if best.success:
+            used = best.x > 0
+            variances = np.linalg.lstsq(squares[:, used], target, rcond=None)[0] * matrix.max()
+            return [(e, float(v)) for e, v in zip(vectors[used], variances, strict=True) if v > 0]
+    return None
+
+
+def _normal_nodes(spread: float, axis: Axis, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Even nodes for a normal with this spread in lattice steps, closer together than the points are."""
+    if spread == 0:
+        return np.zeros(1), np.ones(1)
+    density = math.ceil(4 * max(spread / 0.7, 3 if rough else 1.25)) / 4
+    radius = math.ceil(density * (4.8 + 2 * spread * axis.spacing * axis.log))  # values may grow like x²
+    return np.arange(-radius, radius + 1) / density, weights.bell(density**2, radius)
+
+
+def _alone(part: Motion, axis: Axis, t: float, h: float) -> Band:
+    y = axis.nodes[None]
+    if part.gaussian:
+        spread = math.sqrt(part.law(t, h).covariance[0, 0])
+    else:
+        spread = math.sqrt(h) * np.abs(part.coefficients(part.space.clock.pieces(t, h), y)[1][0]).max()
+    z, shares = _normal_nodes(min(spread / axis.spacing, axis.size), axis, rough=any(axis.held))
+    z = z[None, :, None] if part.noises else np.zeros((0, 1, 1))
+    return _band(axis, part.step(t, h, y, z)[0], shares)
+
+
+def _flow(part: Motion, axis: Axis, t: float, h: float) -> Band:
+    pieces, y = part.space.clock.pieces(t, h), axis.nodes
+    middle = y + h / 2 * part.coefficients(pieces, [y])[0][0]
+    moved = y + h * part.coefficients(pieces, part.inside([middle]))[0][0]
+    return _band(
+        axis, limits.hold(moved, axis.low, axis.high, bounces=False)[None], np.ones(1), weights.QUINTIC
+    )
+
+
+def _band(axis: Axis, destinations: np.ndarray, shares: np.ndarray, order: int | None = None) -> Band:
+    # Without noise, kinks are never smoothed, and a quintic would ring at them.
+    order = order or (weights.QUINTIC if len(shares) > 1 else weights.CUBIC)
+    return weights.band(axis.position(destinations), shares, np.array(axis.geometry), order)

@@ -1,0 +1,157 @@
+"""How to approximate a problem: the two methods' options, as in a file's `[method]` table."""
+
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from dswitch.errors import InputError
+from dswitch.problem import tables
+from dswitch.problem.dynamics import Dynamics
+
+DEFAULT_TOLERANCE = 1e-3
+_LEAST = {"steps": 1, "seed": 0, "save": 1, "chunk": 1, "checkpoint": 1, "nodes": 1, "paths": 2}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    name: ClassVar[str]
+    _ONLY: ClassVar[dict[str, tuple[str, ...]]]  # the options that belong to one scheme
+
+    scheme: str = "tuned"
+    steps: int | None = None
+    tolerance: float | None = None
+    seed: int = 0
+    checkpoint: int | None = None
+
+    def __post_init__(self) -> None:
+        tables.choice(self.scheme, "method.scheme", ("tuned", "paper"))
+        for option, value in vars(self).copy().items():
+            if value is None and option != "seed":
+                continue
+            for scheme, own in self._ONLY.items():
+                if option in own and scheme != self.scheme:
+                    raise InputError(
+                        f'method.{option} is an option of scheme = "{scheme}", and the scheme is '
+                        f'"{self.scheme}". Remove it, or change method.scheme.'
+                    )
+            object.__setattr__(self, option, _checked(option, value))
+
+    def options(self) -> dict[str, Any]:
+        return {"name": self.name} | {key: value for key, value in vars(self).items() if value is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Markovian(Method):
+    """A lattice in the state. For up to three or four states; the regime may drive them.
+
+    Args:
+        scheme: "tuned", or "paper" for the paper's algorithm to the letter.
+        steps: Time steps, a multiple of the problem's `decisions`. By default they are refined.
+        tolerance: The error to refine to, relative to the largest initial value. The default is 1e-3.
+        seed: Recorded, and the default seed of simulations on the result.
+        checkpoint: Steps between checkpoints. By default, some seconds of work.
+        points: Points on every axis, or by state. By default they are refined.
+        extent: The lattice's (low, high) by state. By default, as far as paths go.
+        budget: Refinement stops before a lattice that needs more updates of a value than this (3e10).
+        save: How many dates to keep. By default every decision date, or as many as fit in 1 GiB.
+        chunk: The most lattice points in one task, and in one chunk of the store.
+        spacing: In the paper's scheme, the distance between lattice points.
+        radius: In the paper's scheme, the radius of the ball around 0 that holds the lattice.
+        quantizer: In the paper's scheme, the size of the Gaussian quantizer, or a grid file's path.
+    """
+
+    name = "markovian"
+    _ONLY: ClassVar = {
+        "tuned": ("tolerance", "points", "extent", "budget"),
+        "paper": ("spacing", "radius", "quantizer"),
+    }
+
+    points: int | Mapping[str, int] | None = None
+    extent: Mapping[str, Sequence[float]] | None = None
+    budget: float | None = None
+    save: int | None = None
+    chunk: int | None = None
+    spacing: float | None = None
+    radius: float | None = None
+    quantizer: int | str | os.PathLike[str] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marginal(Method):
+    """One grid for each date, trained on paths. For any number of states that the regime does not drive.
+
+    Args:
+        scheme: "tuned", with a fit in each cell, or "paper" for the plain tree.
+        steps: Time steps, a multiple of the problem's `decisions`.
+        tolerance: The relative error to aim for, by the numbers of paths and steps. A miss is reported.
+        seed: The seed of every random stream.
+        checkpoint: Dates between checkpoints. By default, some seconds of work.
+        nodes: Nodes on all dates together, shared out by the paper's rule.
+        paths: Paths on which transitions are counted and values are fitted.
+        tree: A finished store of this method on the same dynamics, whose grids are used again.
+    """
+
+    name = "marginal"
+    _ONLY: ClassVar = {"tuned": ("tolerance",)}
+
+    nodes: int | None = None
+    paths: int | None = None
+    tree: str | os.PathLike[str] | None = None
+
+
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Markovian, Marginal)}
+
+
+def option_names(kind: type[Method]) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def from_table(table: Mapping[str, Any], dynamics: Dynamics) -> Method:
+    """The method of a `[method]` table. With no name, its options or else the problem decide."""
+    known = {name: set(option_names(kind)) for name, kind in METHODS.items()}
+    options = tables.table(table, "method", ["name", *sorted(known["markovian"] | known["marginal"])])
+    fitting = [name for name in known if set(options) <= known[name]]
+    usual = "markovian" if len(dynamics.origin) <= 3 or dynamics.controlled else "marginal"
+    name = tables.choice(
+        options.pop("name", fitting[0] if len(fitting) == 1 else usual), "method.name", METHODS
+    )
+    for option in options:
+        if option not in known[name]:
+            raise InputError(
+                f"method.{option} is no option of the {name} method. Remove it, or change method.name."
+            )
+    return METHODS[name](**options)
+
+
+def _checked(option: str, value: Any) -> Any:
+    key = f"method.{option}"
+    if option in _LEAST:
+        return tables.whole(value, key, _LEAST[option])
+    if option in ("tolerance", "budget", "spacing", "radius"):
+        return tables.positive(value, key)
+    if option == "points":
+        if isinstance(value, Mapping):
+            return {name: tables.whole(n, f"{key}.{name}", 4) for name, n in value.items()}
+        return tables.whole(value, key, 4)
+    if option == "extent":
+        return {name: _range(ends, f"{key}.{name}") for name, ends in tables.table(value, key).items()}
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    if option == "tree":
+        raise InputError(f"{key}: expected the path or URL of a store, and found a {type(value).__name__}.")
+    return tables.whole(value, key, 1)
+
+
+def _range(ends: Any, key: str) -> list[float]:
+    pair = list(ends) if isinstance(ends, list | tuple) else []
+    if (
+        len(pair) != 2
+        or not all(isinstance(end, numbers.Real) for end in pair)
+        or not -math.inf < pair[0] < pair[1] < math.inf
+    ):
+        raise InputError(f"{key}: expected [low, high], two finite numbers that rise, and found {ends!r}.")
+    return [float(end) for end in pair]

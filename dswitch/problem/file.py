@@ -1,0 +1,61 @@
+"""Problem files, bundled examples, and overrides of their keys."""
+
+import inspect
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dswitch import examples
+from dswitch.errors import InputError, suggestion
+from dswitch.problem import tables
+from dswitch.problem.model import Problem
+from dswitch.problem.text import read_toml
+
+_KEYS = tuple(inspect.signature(Problem).parameters)
+
+
+def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
+    """Read a problem from a TOML file, or take a bundled example by name.
+
+    `overrides` replaces dotted keys of the file, as in `{"state.x.initial": 2.5}`.
+    """
+    path = Path(source).expanduser()
+    if not path.is_file() and str(source) in examples.names():
+        path = examples.path(str(source))
+    elif not path.exists():
+        nearby = [str(file) for file in sorted(path.parent.glob("*.toml"))]
+        known = suggestion(str(source), [*nearby, *examples.names()])
+        raise InputError(f"{source}: no such problem file or bundled example. {known}")
+    content = read_toml(path)
+    method = content.get("method")
+    for key in ("quantizer", "tree"):  # a path in the file is relative to it; one in an override is not
+        if isinstance(method, dict) and isinstance(method.get(key), str) and "://" not in method[key]:
+            method[key] = str(path.parent / Path(method[key]).expanduser())
+    for key, value in (overrides or {}).items():
+        _override(content, key, value)
+    tables.table(content, "", _KEYS)
+    if "horizon" not in content:
+        raise InputError(
+            "horizon is missing. Give the length of the problem, above the file's first [table]."
+        )
+    for entry in tables.table(content.get("curve"), "curve").values():
+        if isinstance(entry, dict) and isinstance(entry.get("file"), str):
+            entry["file"] = str(path.parent / Path(entry["file"]).expanduser())
+    return Problem(**{"state": {}, "regime": {}, **content})
+
+
+def _override(content: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = (part.strip().strip("\"'") for part in key.split("."))
+    # A misspelt name would add an entry that nothing reads, and leave the answer unchanged.
+    if parents in (["parameters"], ["define"]):
+        tables.table({last: value}, parents[0], tables.table(content.get(parents[0]), parents[0]), "name")
+    elif len(parents) > 1 and parents[0] in ("state", "regime", "curve"):
+        tables.table(
+            {parents[1]: value}, parents[0], tables.table(content.get(parents[0]), parents[0]), "name"
+        )
+    for depth, parent in enumerate(parents, 1):
+        content = content.setdefault(parent, {})
+        if not isinstance(content, dict):
+            raise InputError(f"{key}: {'.'.join(parents[:depth])} is a value, so it has no keys to set.")
+    content[last] = value

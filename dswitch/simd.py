@@ -1,0 +1,171 @@
+"""numba's options, and a vector of eight doubles for the kernels' inner loops.
+
+LLVM maps the vector onto whatever the processor has: one AVX-512 register, two of AVX2, four of NEON.
+Each lane does the same arithmetic in the same order, with the ends of rows masked rather than looped
+over, so a value does not depend on where a chunk's edge falls. Nothing here checks bounds.
+
+numba does not notice edits to this file in the caches of the kernels that use it: delete `*.nbi`.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+inline = numba.njit(inline="always", error_model="numpy")
+
+_INT = ir.IntType(32)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_MASK = ir.VectorType(ir.IntType(1), LANES)
+
+
+class _Vector(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="dswitch.Vector")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_vector = _Vector()
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    first = builder.insert_element(empty, value, _INT(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, LANES), None))
+
+
+def _mask(builder: Any, low: Any, high: Any) -> Any:
+    lane = ir.Constant(ir.VectorType(_INT, LANES), list(range(LANES)))
+    low, high = (_spread(builder, builder.trunc(end, _INT)) for end in (low, high))
+    return builder.and_(builder.icmp_signed(">=", lane, low), builder.icmp_signed("<", lane, high))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Any = _VECTOR) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+def _llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)
+
+
+def _holds(array: Any, dtype: Any) -> bool:
+    return isinstance(array, types.Array) and array.layout == "C" and array.dtype == dtype
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    return _vector(types.float64), lambda context, builder, signature, a: _spread(builder, a[0])
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """Eight values of a contiguous array, from a flat index."""
+
+    def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        return builder.load(_address(context, builder, array, a[0], a[1]), align=8)
+
+    return (_vector(array, types.int64), emit) if _holds(array, types.float64) else None
+
+
+@intrinsic
+def load_lanes(typing: Any, array: Any, index: Any, low: Any, high: Any, other: Any) -> Any:
+    """As `load`, for lanes `low` to `high`. The rest come from `other`, and their memory is not read."""
+
+    def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        address = _address(context, builder, array, a[0], a[1])
+        return _llvm(
+            builder, "masked.load.v8f64.p0", _VECTOR, address, _INT(8), _mask(builder, *a[2:4]), a[4]
+        )
+
+    signature = _vector(array, types.int64, types.int64, types.int64, _vector)
+    return (signature, emit) if _holds(array, types.float64) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        builder.store(a[2], _address(context, builder, array, a[0], a[1]), align=8)
+
+    return (types.void(array, types.int64, _vector), emit) if _holds(array, types.float64) else None
+
+
+@intrinsic
+def store_lanes(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    """Store the first `count` lanes, or all if there are fewer, as doubles or as 16-bit integers."""
+    short = _holds(array, types.int16)
+
+    def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        data = builder.fptosi(a[3], ir.VectorType(ir.IntType(16), LANES)) if short else a[3]
+        address = _address(context, builder, array, a[0], a[1], data.type)
+        name = f"masked.store.v8{'i16' if short else 'f64'}.p0"
+        with builder.if_else(builder.icmp_signed(">=", a[2], a[2].type(LANES)), likely=True) as (full, part):
+            with full:
+                builder.store(data, address, align=2)
+            with part:
+                _llvm(
+                    builder, name, ir.VoidType(), data, address, _INT(2), _mask(builder, a[2].type(0), a[2])
+                )
+
+    signature = types.void(array, types.int64, types.int64, _vector)
+    return (signature, emit) if short or _holds(array, types.float64) else None
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, fused where the processor can."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _llvm(builder, "fmuladd.v8f64", _VECTOR, *values)
+
+    return _vector(_vector, _vector, _vector), emit
+
+
+@intrinsic
+def if_greater(typing: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, v: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", v[0], v[1]), v[2], v[3])
+
+    return _vector(_vector, _vector, _vector, _vector), emit
+
+
+@intrinsic
+def lane(typing: Any, value: Any, index: Any) -> Any:
+    return types.float64(_vector, types.int64), lambda context, builder, _, a: builder.extract_element(*a)
+
+
+@intrinsic
+def differ(typing: Any, array: Any, first: Any, second: Any) -> Any:
+    """Whether two runs of eight 16-bit integers differ anywhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        runs = (_address(context, builder, array, a[0], index, ir.IntType(16 * LANES)) for index in a[1:])
+        return builder.icmp_unsigned("!=", *(builder.load(run, align=2) for run in runs))
+
+    return (types.boolean(array, types.int64, types.int64), emit) if _holds(array, types.int16) else None
+
+
+def _arithmetic(operation: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        return _vector(_vector, _vector), lambda context, builder, _, v: getattr(builder, instruction)(*v)
+
+    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _vector else None)
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
