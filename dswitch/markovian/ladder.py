@@ -49,16 +49,18 @@ class Ladder:
         levels, problem = self.levels, self.levels.dynamics.problem
         coarse = Level(-2 * levels.pinned, 0)
         layout, first, other_errors = self._cover(coarse)
-        refine_time = not (levels.method.steps or levels.pinned or problem.decisions)
-        extrapolate = refine_time
-        if not refine_time and not (problem.decisions and levels.dynamics.exact_in_time):
+        free = not (levels.method.steps or levels.pinned)
+        extrapolate = free and not problem.decisions
+        halvings: int | None = None if extrapolate else 0  # of the first step; None is one more at each level
+        if not extrapolate and not (problem.decisions and levels.dynamics.exact_in_time):
             time_error = 2 * np.abs(self._solve(levels.layout(Level(coarse.space, 1))) - first)
             # The general pass has few nodes, so it too needs shorter steps to converge.
             general = any(step.kind == "general" for step in layout.scheme.transitions)
-            refine_time = not (levels.method.steps or levels.pinned) and bool(
-                general or time_error.max() > self._allowed(first) / 3
+            enough = (
+                n for n in range(3) if not general and time_error.max() <= 2**n * self._allowed(first) / 3
             )
-            other_errors = other_errors + time_error * (not refine_time)
+            halvings = next(enough, None) if free else 0
+            other_errors = other_errors + (0 if halvings is None else time_error / 2**halvings)
         if levels.pinned:
             layout = levels.layout(Level(0, 0))
             value = self._solve(layout, save=True)
@@ -74,7 +76,7 @@ class Ladder:
             and error.max() <= max(self._allowed(value) - other_errors.max(), self._allowed(value) / 4)
         ):
             try:
-                finer = levels.layout(Level(len(values), len(values) * refine_time))
+                finer = levels.layout(Level(len(values), len(values) if halvings is None else halvings))
             except InputError:
                 obstacle = "a finer step would need too many modes for min_stay and max_switches"
                 break

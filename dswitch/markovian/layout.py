@@ -33,9 +33,10 @@ class Layout:
         rebuilt = sum(
             step.entries * (1 + len(self.shape)) for step in scheme.transitions if step.motion.timed
         )
-        timed = 6 * self._regimes * scheme.dynamics.clock.timed
+        timed = 6 * self._regimes * scheme.dynamics.clock.timed * scheme.parts
         self.step_work = self._points * (self.modes + self._weights / 6 + rebuilt + timed)
         self.work = (self.step_work + 4000 * (1 + timed + 8 * scheme.moving)) * scheme.steps
+        self.work += (scheme.parts - 1) * (self._points * self._regimes * math.sqrt(scheme.parts) + 2e5)
         self.chunk = self._cut()
 
     @property

@@ -10,7 +10,7 @@ from dswitch.errors import InputError
 from dswitch.markovian.domain import Domain, explore
 from dswitch.markovian.lattice import Lattice
 from dswitch.markovian.layout import Layout
-from dswitch.markovian.step import Scheme
+from dswitch.markovian.step import Scheme, leaps
 from dswitch.methods import DEFAULT_TOLERANCE, Markovian
 from dswitch.problem import tables
 from dswitch.problem.dynamics import Dynamics
@@ -74,9 +74,8 @@ class Levels:
             ends = axis.position(np.array([self.domain.low[a], self.domain.high[a]]))
             below, above = max(math.floor(-ends[0]), 0), max(math.floor(ends[1]) + 1 - axis.size, 0)
             axes.append(replace(axis, first=axis.first - below, size=axis.size + below + above))
-        return Layout(
-            Scheme(self.dynamics, Lattice(tuple(axes)), layout.scheme.steps), self.method, self.domain.sample
-        )
+        steps = layout.scheme.steps * layout.scheme.parts
+        return Layout(Scheme(self.dynamics, Lattice(tuple(axes)), steps), self.method, self.domain.sample)
 
     def _given_spacing(self, a: int) -> float:
         width = self.domain.high[a] - self.domain.low[a]
@@ -159,6 +158,7 @@ class Levels:
             return float(width / cells / (2 if speeds else 1))
         spread = domain.spread[a] or width / 8
         volatilities = [motion.spread[a] for motion in dynamics.motions if motion.spread[a] > 0]
-        step = min(volatilities, default=math.inf) * math.sqrt(problem.horizon / max(self.steps, 8))
+        steps = problem.decisions if problem.decisions and leaps(dynamics) else self.steps
+        step = min(volatilities, default=math.inf) * math.sqrt(problem.horizon / max(steps, 8))
         spacing = share * min(step, spread / math.sqrt(8))
         return float(min(max(spacing, spread / densest, width / (60 * densest)), width / cells))

@@ -85,7 +85,7 @@ class LatticePlan:
         return {
             **self.method.options(),
             **({"tolerance": self._levels.tolerance} if self._levels else self._options),
-            "steps": layout.scheme.steps,
+            "steps": layout.scheme.steps * layout.scheme.parts,
             "points": dict(zip(names, layout.shape, strict=True)),
             "extent": {name: pair.tolist() for name, pair in zip(names, ends, strict=True)},
             "log": [name for name, log in zip(names, self.dynamics.log, strict=True) if log],

@@ -33,16 +33,33 @@ def scratch(name: str, size: int, dtype: Any = float) -> np.ndarray:
 Record = Callable[[int, np.ndarray, np.ndarray, np.ndarray], None]
 
 
+def leaps(dynamics: Dynamics) -> bool:
+    problem = dynamics.problem
+    exact = not dynamics.euler and all(motion.exact for motion in dynamics.motions)
+    return (
+        bool(problem.decisions)
+        and exact
+        and not any(carried(dynamics, i) for i in range(len(problem.regimes)))
+    )
+
+
 class Scheme:
-    """The tuned scheme on one lattice with one number of steps."""
+    """The tuned scheme on one lattice with one number of steps.
+
+    Exact steps compose, so values leap from one decision to the next, and the steps between, `parts`
+    of each leap, only sample the profit.
+    """
 
     def __init__(self, dynamics: Dynamics, lattice: Lattice, steps: int) -> None:
         problem = dynamics.problem
-        self.dynamics, self.lattice, self.steps, self.h = dynamics, lattice, steps, problem.horizon / steps
-        self.dates = problem.decisions or steps
+        self.dynamics, self.lattice, self.dates = dynamics, lattice, problem.decisions or steps
         self.modes = Modes.of(problem, self.dates)
-        self.discount = math.exp(-problem.discount * self.h)
-        self.transitions = self._transitions()
+        for self.steps in (self.dates, steps) if leaps(dynamics) else (steps,):
+            self.h, self.parts = problem.horizon / self.steps, steps // self.steps
+            self.discount = math.exp(-problem.discount * self.h)
+            self.transitions = self._transitions()
+            if all(step.kind != "general" for step in self.transitions):
+                break
         self.moving = any(motion.timed for motion in dynamics.motions)
         # Axes on which every regime's noise smooths a kink: in the end, and before the next decision.
         self.smoothed = [a for a in range(len(lattice.axes)) if all(m.noisy[a] for m in dynamics.motions)]
@@ -96,10 +113,13 @@ class Block:
             for i in self._changing
             if (still := carried(dynamics, i)) and not scheme.moving
         }
+        self._partial: dict[int, list[Any]] = {}
         self._rewards = (
             np.zeros((len(scheme.modes), self._size // len(scheme.modes))) if self._paying else None
         )
         self._reward(self._rewards, [i for i in self._paying if i not in self._changing], 0.0, self._chains)
+        if not self._changing:
+            self._partial.clear()
         timed = any("t" in cost.uses for cost in problem.costs.values())
         self._costs = None if timed else self._costs_at(0.0)
         sizes = self.shape[1:]
@@ -193,34 +213,58 @@ class Block:
     def _reward(self, rewards: Any, regimes: list[int], t: float, chains: list[Any]) -> None:
         """Fill in the expected, discounted profit of one step in each of these regimes."""
         scheme, lattice, dynamics = self.scheme, self.scheme.lattice, self.scheme.dynamics
-        start, end = trapezoid(dynamics, scheme.h)
+        h = scheme.h / scheme.parts
+        start, end = trapezoid(dynamics, h)
+        end *= math.exp(dynamics.problem.discount * h)  # a chain brings its own discount
         for i in regimes:
-            profit, motion, still = (
-                dynamics.problem.regimes[i].profit,
-                dynamics.motion_of[i],
-                carried(dynamics, i),
-            )
-            chain = chains[motion]
-            if still:
-                chain = self._frozen.get(i) or scheme.transitions[motion].chain(self.wide, t, tuple(still))
-            box = lattice.grown(union(chain[0].window, self.wide), kinks.MARGIN)
-
-            def rate(y: list[np.ndarray], i: int = i) -> np.ndarray:
-                found = np.asarray(profit_rate(Points(dynamics, y), i, t, scheme.h), dtype=float)
-                return found.reshape(1, *(found.shape or [1] * y[0].ndim))
-
-            rates = rate(lattice.mesh(box))
-            if (profit.rough or profit.opaque) and (axes := self._rough_axes([profit])):
-                rates = kinks.band_limited(rates, rate, lattice, box, axes, every_step=i in self._changing)
-            rates = np.broadcast_to(rates, (1, *extents(box)))
+            profit, g = dynamics.problem.regimes[i].profit, dynamics.motion_of[i]
+            ahead = [*self._part_way(g), chains[g]]
+            if still := carried(dynamics, i):
+                ahead = [self._frozen.get(i) or scheme.transitions[g].chain(self.wide, t, tuple(still))]
+            box = lattice.grown(union(self.wide, *(chain[0].window for chain in ahead)), kinks.MARGIN)
+            rates = self._rates(i, box, t, h)
             earned = (start * rates[(0, *within(self.wide, box))]).reshape(1, -1)
-            if end:
-                ending = end / scheme.discount * rates[(slice(None), *within(chain[0].window, box))]
+            for j, chain in enumerate(ahead if end else (), 1):
+                place = (slice(None), *within(chain[0].window, box))
+                weighted = end * rates[place]
+                if j < scheme.parts:
+                    rates = self._rates(i, box, t + j * h, h) if "t" in profit.uses else rates
+                    weighted += start * rates[place]
                 _expect(
-                    chain, np.zeros(1, int), ending, chain[0].window, total := np.empty(earned.shape), earned
+                    chain,
+                    np.zeros(1, int),
+                    weighted,
+                    chain[0].window,
+                    total := np.empty(earned.shape),
+                    earned,
                 )
                 earned = total
             rewards[scheme.modes.regime == i] = earned
+
+    def _part_way(self, g: int) -> list[Any]:
+        """The chains from a date to the end of each part of its leap, but the last."""
+        scheme, motion = self.scheme, self.scheme.dynamics.motions[g]
+        if g not in self._partial:
+            self._partial[g] = [
+                Transition(motion, scheme.lattice, share * scheme.h, scheme.discount**share).chain(
+                    self.wide, 0.0
+                )
+                for share in np.arange(1, scheme.parts) / scheme.parts
+            ]
+        return self._partial[g]
+
+    def _rates(self, i: int, box: Box, t: float, h: float) -> np.ndarray:
+        dynamics, lattice = self.scheme.dynamics, self.scheme.lattice
+        profit = dynamics.problem.regimes[i].profit
+
+        def rate(y: list[np.ndarray]) -> np.ndarray:
+            found = np.asarray(profit_rate(Points(dynamics, y), i, t, h), dtype=float)
+            return found.reshape(1, *(found.shape or [1] * y[0].ndim))
+
+        rates = rate(lattice.mesh(box))
+        if (profit.rough or profit.opaque) and (axes := self._rough_axes([profit])):
+            rates = kinks.band_limited(rates, rate, lattice, box, axes, every_step=i in self._changing)
+        return np.broadcast_to(rates, (1, *extents(box)))
 
 
 def _expect(chain: Any, group: np.ndarray, later: np.ndarray, window: Box, out: np.ndarray, add: Any) -> None:

@@ -35,7 +35,7 @@ class _Stretch:
 def sweep(layout: Layout, run: Run, save: bool) -> list[float]:
     """The initial values on this lattice. With `save`, the result's fields are written too."""
     scheme, workspace, shape = layout.scheme, run.workspace, layout.shape
-    size = f"{'x'.join(map(str, shape))} points, {scheme.steps} steps"
+    size = f"{'x'.join(map(str, shape))} points, {scheme.steps * scheme.parts} steps"
     stage = f"lattice of {size}, from {[axis.nodes[0].item() for axis in scheme.lattice.axes]}{', saved' if save else ''}"
     top = run.position(stage) or scheme.steps + 1
     if isinstance(top, list):

@@ -5,20 +5,17 @@ The covariance is split into lattice directions, so each smoothing is one-dimens
 moves on its own, in any way, gets a band matrix. Whatever is left takes the general sparse pass.
 """
 
-import itertools
 import math
-from functools import lru_cache
 
 import numpy as np
 
 from dswitch.linear import affine
 from dswitch.markovian import weights
+from dswitch.markovian.directions import Directions, decompose
 from dswitch.markovian.lattice import Axis, Box, Lattice
 from dswitch.markovian.passes import Across, Along, Band, Gather, Pass, Smooth
 from dswitch.problem import limits
 from dswitch.problem.motion import Motion, mean_growth
-
-Directions = list[tuple[np.ndarray, float]]
 
 
 class Transition:
@@ -123,38 +120,11 @@ class Transition:
             )
         used = np.flatnonzero((np.diag(covariance) > 0) & (np.array(self.lattice.shape) > 1))
         scaled = (covariance / np.outer(self.lattice.spacings, self.lattice.spacings))[np.ix_(used, used)]
-        found = _decompose(tuple(scaled.ravel().tolist())) if len(used) else []
+        found = decompose(scaled) if len(used) else []
         if found is None:
             return None
         embed = np.eye(len(covariance), dtype=np.int64)[:, used]
         return [(embed @ direction, variance) for direction, variance in found]
-
-
-@lru_cache(maxsize=256)
-def _decompose(flat: tuple[float, ...]) -> Directions | None:
-    """Write a covariance as a sum of λ e e' over short integer vectors e, if that can be done."""
-    d = math.isqrt(len(flat))
-    matrix, upper = np.reshape(flat, (d, d)), np.triu_indices(d)
-    if d == 1:
-        return [(np.ones(1, np.int64), flat[0])]
-    from scipy.optimize import linprog
-
-    target = matrix[upper] / matrix.max()
-    for longest in {2: (1, 6), 3: (1, 3), 4: (1, 2)}.get(d, (1,)):
-        vectors = np.array(
-            [
-                e
-                for e in itertools.product(range(-longest, longest + 1), repeat=d)
-                if e > (0,) * d and math.gcd(*e) == 1
-            ]
-        )
-        squares = (vectors[:, upper[0]] * vectors[:, upper[1]]).T
-        best = linprog((vectors**2).sum(axis=1) ** 2, A_eq=squares, b_eq=target, method="highs-ds")
-        if best.success:
-            used = best.x > 0
-            variances = np.linalg.lstsq(squares[:, used], target, rcond=None)[0] * matrix.max()
-            return [(e, float(v)) for e, v in zip(vectors[used], variances, strict=True) if v > 0]
-    return None
 
 
 def _normal_nodes(spread: float, axis: Axis, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dswitch.errors import InputError, suggestion
-from dswitch.problem.operations import COMPARISONS, OPERATIONS, ROUGH
+from dswitch.problem.operations import OPERATIONS, ROUGH
 from dswitch.problem.parser import MAX_DEPTH, Instruction, parse
 
 
@@ -39,7 +39,7 @@ class Coefficient:
                 arguments = stack[-arity:]
                 del stack[-arity:]
                 if scope.kinks is not None and what in ROUGH:
-                    scope.kinks[self.key, position] = (str(what), arguments)
+                    scope.kinks[self, position] = (str(what), arguments)
                 stack.append(OPERATIONS[str(what)](*arguments))
             else:
                 stack.append(what if isinstance(what, float) else scope[what])
@@ -156,7 +156,7 @@ class Scope(dict[Any, Any]):
         super().__init__(states, t=t)
         self.names, self.curves, self.states = names, curves, list(states)
         # Set to a dict to collect the arguments of min, max, abs and comparisons as they are met.
-        self.kinks: dict[tuple[str, int], tuple[str, list[Any]]] | None = None
+        self.kinks: dict[tuple[Coefficient, int], tuple[str, list[Any]]] | None = None
 
     def __missing__(self, name: Any) -> Any:
         if isinstance(name, Coefficient):
@@ -193,28 +193,3 @@ class Scope(dict[Any, Any]):
             + "Look for a log, root or power of a negative number, or a division by zero. Guard it with "
             'where() or max(), or bound the state with min, max or scale = "log".'
         )
-
-    def kink_arguments(self) -> list[np.ndarray]:
-        """What decides each collected kink: the three leading contenders, or a comparison's margin."""
-        found: list[np.ndarray] = []
-        for _, (what, arguments) in sorted((self.kinks or {}).items()):
-            varying = [a for a in arguments if np.ndim(a)]
-            if what in COMPARISONS and varying:
-                found.append(arguments[0] - arguments[1])
-            elif len(varying) > 1 and what in ("min", "max"):
-                found += leaders(varying, what == "max")
-            else:
-                found += varying
-        return found
-
-
-def leaders(contenders: list[np.ndarray], largest: bool) -> list[np.ndarray]:
-    """The three largest, or smallest, at each point."""
-    better, worse = (np.maximum, np.minimum) if largest else (np.minimum, np.maximum)
-    podium: list[np.ndarray] = []
-    for contender in contenders:
-        for place, holder in enumerate(podium):
-            podium[place], contender = better(holder, contender), worse(holder, contender)
-        if len(podium) < 3:
-            podium.append(contender)
-    return podium

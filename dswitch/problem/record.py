@@ -8,16 +8,23 @@ from typing import Any
 import numpy as np
 
 from dswitch.errors import InputError
+from dswitch.problem.coefficients import Coefficient
 from dswitch.problem.model import Problem
 
 _CALLABLE = "<callable"
+_FINGERPRINT = "<values"
 # A callable cannot be stored, so the problems that were solved in this process are remembered.
 _SOLVED: dict[str, Problem] = {}
 
 
 def to_json(problem: Problem) -> str:
     """The problem's keys. A callable stands as a digest of its values on trial points."""
-    text = json.dumps(problem.source, default=lambda function: f"{_CALLABLE} {_digest(problem, function)}>")
+    known = [*problem.coefficients, *problem.names.definitions.values()]
+
+    def stand_in(function: Any) -> str:
+        return f"{_CALLABLE} {_digest(problem, [c for c in known if c.function is function][:1])}>"
+
+    text = json.dumps(problem.source, default=stand_in)
     if _CALLABLE in text:
         _SOLVED[text] = problem
     return text
@@ -53,10 +60,30 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
             yield from _differences(old.get(name), new.get(name), f"{key}.{name}" if key else name)
     elif old != new:
         was, now = ("absent" if value is None else json.dumps(value) for value in (old, new))
-        yield f"{key} was {was} and is now {now}" if max(len(was), len(now)) < 70 else f"{key} has changed"
+        legible = max(len(was), len(now)) < 70 and not any(mark in was for mark in (_CALLABLE, _FINGERPRINT))
+        yield f"{key} was {was} and is now {now}" if legible else f"{key} has changed"
 
 
-def _digest(problem: Problem, function: Any) -> str:
+def law_of(problem: Problem) -> dict[str, Any]:
+    """What fixes the law of a state that no regime drives, however its coefficients are spelt."""
+    regime, names = problem.regimes[0], problem.state_names
+    states = {
+        state.name: {
+            "initial": state.initial,
+            "scale": "log" if state.log else "linear",
+            "min": str(state.low),
+            "max": str(state.high),
+            "drift": f"{_FINGERPRINT} {_digest(problem, [drift])}>",
+            "volatility": f"{_FINGERPRINT} {_digest(problem, [volatility])}>",
+        }
+        for state, drift, volatility in zip(problem.states, regime.drift, regime.volatility, strict=True)
+    }
+    pairs = np.argwhere(np.triu(problem.correlation, 1))
+    correlation = {f"{names[a]}.{names[b]}": problem.correlation[a, b] for a, b in pairs}
+    return {"horizon": problem.horizon, "state": states, "correlation": correlation}
+
+
+def _digest(problem: Problem, coefficients: list[Coefficient]) -> str:
     rng = np.random.default_rng(0)
     spread = rng.uniform(-1, 1, (len(problem.states), 512)) * np.geomspace(1e-2, 6, 512)
     x = [
@@ -64,9 +91,8 @@ def _digest(problem: Problem, function: Any) -> str:
                 s.low, s.high)
         for s, u in zip(problem.states, spread, strict=True)
     ]  # fmt: skip
-    known = [*problem.coefficients, *problem.names.definitions.values()]
     digest = hashlib.sha256()
-    for coefficient in [c for c in known if c.function is function][:1]:
+    for coefficient in coefficients:
         for t in np.linspace(0, problem.horizon, 48) if "t" in coefficient.uses else [0.0]:
             # Rounded, so that another processor's last bits give the same digest.
             mantissa, exponent = np.frexp(problem.scope(float(t), x)[coefficient])

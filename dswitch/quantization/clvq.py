@@ -8,7 +8,7 @@ from dswitch.quantization.nearest import Nearest
 from dswitch.simd import kernel
 
 
-class Cells(NamedTuple):
+class Tally(NamedTuple):
     """What the points of each cell add up to. Those of different shards add."""
 
     counts: np.ndarray
@@ -26,8 +26,8 @@ class Cells(NamedTuple):
         return moved
 
 
-def add_cells(*shards: Cells) -> Cells:
-    return Cells(*(np.sum(parts, axis=0) for parts in zip(*shards, strict=True)))
+def add_tallies(*shards: Tally) -> Tally:
+    return Tally(*(np.sum(parts, axis=0) for parts in zip(*shards, strict=True)))
 
 
 def seed_nodes(points: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -36,8 +36,8 @@ def seed_nodes(points: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarr
     return np.ascontiguousarray(pool[:, _spread_out(pool, rng.random(n))].T)
 
 
-def tally(nodes: np.ndarray, points: np.ndarray) -> Cells:
-    cells = Cells(np.zeros(len(nodes)), np.zeros(nodes.shape), np.zeros(len(nodes)))
+def tally(nodes: np.ndarray, points: np.ndarray) -> Tally:
+    cells = Tally(np.zeros(len(nodes)), np.zeros(nodes.shape), np.zeros(len(nodes)))
     _tally(np.array(nodes, order="C"), np.require(points, float, "CW"), Nearest(nodes)(points), *cells)
     return cells
 

@@ -124,6 +124,6 @@ def _learn(n: int, d: int) -> Quantizer:
     trial = sample(size)
     nodes = min(starts, key=lambda nodes: clvq.tally(nodes, trial).errors.sum())
     for shards in (2, 2, 4, 8):
-        cells = clvq.add_cells(*(clvq.tally(nodes, sample(size)) for _ in range(shards)))
+        cells = clvq.add_tallies(*(clvq.tally(nodes, sample(size)) for _ in range(shards)))
         nodes = cells.centroids(nodes)
     return Quantizer(nodes, cells.counts / cells.counts.sum())

@@ -28,6 +28,11 @@ DESCRIPTIONS = {
     "solver_continuation": "Value of each mode if no switch is made at the date",
     "solver_projection": "Map from a point's coordinates or features to the space of the cells",
     "solver_centre": "Nodes in the space of the cells",
+    "tree/grid": "Nodes in the stepping coordinates: the logarithm of each state in the method's `log`",
+    "tree/entries": "How many transitions from the date were counted",
+    "tree/origin": "Node at the date",
+    "tree/target": "Node at the next date",
+    "tree/count": "Paths that went from origin to target",
     "solver_fit": "Continuation value of each mode in each cell, as coefficients of the regressors",
 }
 

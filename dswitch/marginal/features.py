@@ -1,0 +1,112 @@
+"""The functions of the state along which cells are cut and values are fitted. The problem supplies them.
+
+The *leading* features are what profits and costs are made of: their values, the arguments of their
+kinks, and where that says more, the same some time ahead. Cells are cut along those, so ten fuels that
+matter through one index cost one dimension. The fit in each cell also has every state.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.problem.operations import COMPARISONS
+
+
+@dataclass(frozen=True)
+class Features:
+    """A store records these choices, and its fits are meaningless if the list that follows from them changes."""
+
+    payoffs: bool = False  # without it, the states alone
+    ahead: float = 0.0  # how far ahead, in time
+    ranks: int = 0  # 1 for the three largest states, -1 for the smallest
+
+    def __call__(self, points: Points, t: float) -> np.ndarray:
+        """(feature, point), with the states last. The points must note their kinks."""
+        dynamics, y = points.dynamics, np.asarray(points.y)
+        if not self.payoffs:
+            return y
+        rows = _payoffs(points, t) + (leaders(points.x, self.ranks > 0) if self.ranks else [])
+        if self.ahead:
+            rows += _payoffs(*_drifted(points, t, self.ahead))
+        found = np.empty((len(rows) + len(dynamics.origin), y.shape[1]))
+        for a, row in enumerate([*rows, *y]):
+            found[a] = row
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(found.sum())
+        # A forbidden switch, or a gain that is only defined at the horizon.
+        return found if finite else np.nan_to_num(found, copy=False, posinf=0.0, neginf=0.0)
+
+    def leading(self, dynamics: Dynamics, count: int) -> np.ndarray:
+        """Which of the `count` features shape the cells."""
+        d, motion = len(dynamics.origin), dynamics.motions[0]
+        few = motion.random.sum() <= 3 or not self.payoffs or count == d
+        volatility = (motion.depends & ~np.eye(d, dtype=bool))[~motion.steady].any(axis=0)
+        return np.concatenate([np.full(count - d, motion.random.sum() > 1), few | volatility])
+
+
+def choose_features(dynamics: Dynamics, samples: dict[float, np.ndarray]) -> Features:
+    """Add what is not nearly a function of the payoffs already, on sample points at a few times."""
+    problem, motion = dynamics.problem, dynamics.motions[0]
+    if motion.random.sum() <= 3:
+        return Features(True)
+    ahead, ranks, needed = min(problem.horizon / 2, 1 / (motion.rate(None) or 1e-300)), 0, False
+    for t, y in samples.items():
+        points = Points(dynamics, y, kinks=True)
+        now = Features(True)(points, t)[: -len(y)]
+        if any(payoff.opaque for payoff in problem.payoffs):  # whose kinks cannot be read off
+            for side in (1, -1):
+                ranked = np.array(leaders(points.x, side > 0))
+                if (_unexplained(now, ranked) < _unexplained(now, y, squares=False) / 4).any():
+                    ranks = side
+        every = Features(True, ahead, ranks)(points, t)[: -len(y)]
+        known = len(now) + 3 * abs(ranks)
+        needed |= bool((_unexplained(every[known:], every[:known]) > 0.01).any())
+    return Features(True, ahead * needed, ranks)
+
+
+def leaders(contenders: list[np.ndarray], largest: bool) -> list[np.ndarray]:
+    """The three largest, or smallest, at each point."""
+    better, worse = (np.maximum, np.minimum) if largest else (np.minimum, np.maximum)
+    podium: list[np.ndarray] = []
+    for contender in contenders:
+        for place, holder in enumerate(podium):
+            podium[place], contender = better(holder, contender), worse(holder, contender)
+        if len(podium) < 3:
+            podium.append(contender)
+    return podium
+
+
+def _payoffs(points: Points, t: float) -> list[Any]:
+    """Each payoff that varies, and what decides each kink: the leading contenders, or a margin."""
+    problem, scope = points.dynamics.problem, points.scope(t)
+    varying = [payoff for payoff in problem.payoffs if payoff.uses - {"t"}]
+    rows = [scope[payoff] for payoff in varying]
+    if scope.kinks:
+        order = {c: i for i, c in enumerate([*problem.names.definitions.values(), *problem.payoffs])}
+        for key in sorted(scope.kinks, key=lambda key: (order[key[0]], key[1])):
+            what, arguments = scope.kinks[key]
+            arrays = [argument for argument in arguments if np.ndim(argument)]
+            if what in COMPARISONS and arrays:
+                rows.append(arguments[0] - arguments[1])
+            else:
+                rows += leaders(arrays, what == "max") if what in ("min", "max") else arrays
+    return rows
+
+
+def _drifted(points: Points, t: float, ahead: float) -> tuple[Points, float]:
+    dynamics, motion, y = points.dynamics, points.dynamics.motions[0], np.asarray(points.y)
+    ahead = min(ahead, dynamics.problem.horizon - t)
+    for part in (0, ahead / 2):
+        drift = motion.coefficients([(t + part, 1.0)], y)[0]
+        y = np.array(motion.inside([row + ahead / 2 * b for row, b in zip(y, drift, strict=True)]))
+    return Points(dynamics, y, kinks=True), t + ahead
+
+
+def _unexplained(targets: np.ndarray, features: np.ndarray, squares: bool = True) -> np.ndarray:
+    """The share of each target's variance that a quadratic in the features leaves."""
+    x, v = ((a - a.mean(axis=1)[:, None]) / (a.std(axis=1)[:, None] + 1e-300) for a in (features, targets))
+    products = [x[a] * x[b] for a in range(len(x[:8]) * squares) for b in range(a + 1)]
+    basis = np.array([np.ones(v.shape[1]), *x, *products]).T
+    return ((v.T - basis @ np.linalg.lstsq(basis, v.T, rcond=1e-8)[0]) ** 2).mean(axis=0)

@@ -1,0 +1,124 @@
+"""Least squares in each cell. The sums that it needs add up over shards, as counts do.
+
+The regressors are 1, the features, and the squares and product of the cell space's first two axes.
+"""
+
+import numpy as np
+
+from dswitch.simd import LANES, fma, kernel, lane, load, load_lanes, splat, store
+
+_TILE = 64  # points that are turned from columns into rows at a time
+
+
+def regressors(features: int) -> int:
+    return features + 4
+
+
+def empty_sums(nodes: int, features: int, modes: int) -> np.ndarray:
+    """(node, regressor, regressor and then mode), padded to whole vectors."""
+    return np.zeros((nodes, regressors(features), -(-(regressors(features) + modes) // LANES) * LANES))
+
+
+@kernel
+def _rows(features: np.ndarray, place: np.ndarray, first: int, count: int, tile: np.ndarray) -> None:
+    f, second = len(features), min(1, len(place) - 1)
+    for a in range(f):
+        for p in range(count):
+            tile[p, 1 + a] = features[a, first + p]
+    for p in range(count):
+        u, v = place[0, first + p], place[second, first + p] * second
+        tile[p, 0], tile[p, f + 1], tile[p, f + 2], tile[p, f + 3] = 1.0, u * u, u * v, v * v
+
+
+@kernel
+def accumulate(
+    sums: np.ndarray,
+    cell: np.ndarray,
+    features: np.ndarray,
+    place: np.ndarray,
+    scaling: np.ndarray,
+    targets: np.ndarray,
+) -> None:
+    """Add each point's products, with standardised features. The part left of the diagonal is not kept up."""
+    size, width = sums.shape[1:]
+    tile = np.zeros((_TILE, width))
+    shift, scale = np.zeros(width), np.ones(width)
+    shift[1 : 1 + len(features)], scale[1 : 1 + len(features)] = scaling[0], scaling[1]
+    for first in range(0, len(cell), _TILE):
+        count = min(_TILE, len(cell) - first)
+        _rows(features, place, first, count, tile)
+        for m in range(len(targets)):
+            for p in range(count):
+                tile[p, size + m] = targets[m, first + p]
+        for p in range(count):
+            for b in range(0, width, LANES):
+                store(tile, p * width + b, (load(tile, p * width + b) - load(shift, b)) * load(scale, b))
+        for p in range(count):
+            for b in range(0, width, LANES):
+                row, at = load(tile, p * width + b), cell[first + p] * size * width + b
+                for a in range(min(b + LANES, size)):
+                    store(sums, at + a * width, fma(splat(tile[p, a]), row, load(sums, at + a * width)))
+
+
+@kernel
+def evaluate(fit: np.ndarray, cell: np.ndarray, features: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """Values (mode, point) from coefficients (node, regressor, mode)."""
+    size, modes = fit.shape[1:]
+    out, tile, zero = np.empty((modes, len(cell))), np.empty((_TILE, size)), splat(0.0)
+    for first in range(0, len(cell), _TILE):
+        count = min(_TILE, len(cell) - first)
+        _rows(features, place, first, count, tile)
+        for group in range(0, modes, LANES):
+            for p in range(count):
+                total, at = zero, cell[first + p] * size * modes + group
+                for a in range(size):
+                    total = fma(
+                        splat(tile[p, a]), load_lanes(fit, at + a * modes, 0, modes - group, zero), total
+                    )
+                for m in range(min(LANES, modes - group)):
+                    out[group + m, first + p] = lane(total, m)
+    return out
+
+
+@kernel
+def solve(sums: np.ndarray, scaling: np.ndarray, modes: int, first: int, last: int) -> np.ndarray:
+    """The coefficients, of the features as they come, in cells `first` to `last`.
+
+    Slopes are drawn towards those of one fit to all the cells, the more so the fewer points a cell has.
+    """
+    size, total = sums.shape[1], sums.sum(axis=0)
+    overall = _ridge(total, np.zeros((size, modes)))
+    fit = np.empty((last - first, size, modes))
+    for c in range(first, last):
+        found = _ridge(sums[c], overall) if sums[c, 0, 0] else overall.copy()
+        for a in range(scaling.shape[1]):
+            for m in range(modes):
+                found[1 + a, m] *= scaling[1, a]
+                found[0, m] -= found[1 + a, m] * scaling[0, a]
+        fit[c - first] = found
+    return fit
+
+
+@kernel
+def _ridge(sums: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Gaussian elimination on the upper triangle. Its first step centres the sums on the cell's mean."""
+    (size, modes), n = prior.shape, sums[0, 0]
+    table = sums.copy()
+    for a in range(size):
+        for b in range(a + 1, size):
+            share = table[a, b] / table[a, a]
+            for c in range(b, size + modes):
+                table[b, c] -= share * table[a, c]
+        for b in range(1, size if a == 0 else 0):
+            penalty = ((size / n) ** 2 + 1e-9) * max(table[b, b], 0.0) + 1e-11 * (sums[b, b] + n)
+            table[b, b] += penalty
+            for m in range(modes):
+                table[b, size + m] += penalty * prior[b, m]
+    found = np.empty((size, modes))
+    for a in range(size - 1, -1, -1):
+        for m in range(modes):
+            rest = table[a, size + m]
+            for b in range(a + 1, size):
+                rest -= table[a, b] * found[b, m]
+            found[a, m] = rest / table[a, a]
+    return found

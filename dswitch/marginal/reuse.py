@@ -1,0 +1,48 @@
+"""A finished tree, opened to value other profits and costs on the same dynamics."""
+
+import json
+from typing import Any, NamedTuple
+
+from dswitch.errors import InputError
+from dswitch.marginal.tree import MODEL, Tree
+from dswitch.methods import Marginal
+from dswitch.problem import record
+from dswitch.problem.dynamics import Dynamics
+from dswitch.store.reading import open_result
+from dswitch.store.schema import TREE
+
+
+class Source(NamedTuple):
+    tree: Tree
+    sizes: list[int]
+    method: dict[str, Any]  # as resolved
+
+
+def open_tree(dynamics: Dynamics, method: Marginal) -> Source:
+    try:
+        result = open_result(method.tree)
+    except InputError as error:
+        raise InputError(f"method.tree: {error}") from None
+    old, place = json.loads(result.attrs["method"]), f"method.tree: {method.tree}"
+    if old["name"] != method.name:
+        raise InputError(
+            f"{place} was solved on a lattice, and holds no tree. Make one with --method marginal."
+        )
+    fix = "Solve without method.tree to train another."
+    if changed := record.differences(old["law"], record.law_of(dynamics.problem)):
+        raise InputError(f"{place} holds a tree for other dynamics: {changed}. {fix}")
+    dates, decisions = result.sizes["time"] - 1, dynamics.problem.decisions
+    fixed = ["scheme", "nodes", *(["steps", "paths"] if dynamics.euler else [] if decisions else ["steps"])]
+    for option in fixed:
+        had = dates if option == "steps" else old[option]
+        if getattr(method, option) not in (None, had):
+            raise InputError(
+                f"{place} has {option} = {had}, and method.{option} is {getattr(method, option)}. {fix}"
+            )
+    if decisions and dates % decisions:
+        raise InputError(f"{place} has {dates} steps, which is no multiple of decisions ({decisions}). {fix}")
+    group = open_result(method.tree, group=TREE)
+    arrays = {name: result[name].data for name in (*MODEL, "distortion")}
+    arrays |= {f"{TREE}/{name}": group[name].data for name in group.data_vars}
+    sizes = result["weight"].count("node").compute(scheduler="threads").values.tolist()
+    return Source(Tree(dynamics, arrays), sizes, old)

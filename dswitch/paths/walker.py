@@ -1,0 +1,85 @@
+"""Paths of the state from one date to the next, and what each regime earns on the way."""
+
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+
+from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.problem.earnings import carried, profit_rate, trapezoid
+
+
+def stream(seed: int, purpose: str, *key: int) -> np.random.Generator:
+    """Random numbers that belong to a piece of work, whichever worker does it."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *key))
+    return np.random.Generator(np.random.SFC64(sequence))
+
+
+def shard_sizes(total: int, most: int) -> list[int]:
+    """As few equal shares as hold `total`."""
+    count = -(-total // most)
+    return [total // count + (i < total % count) for i in range(count)]
+
+
+class Walker:
+    """The horizon has `dates` intervals, each taken in `parts` steps.
+
+    Noise has the shape (part, noise, sample, path): each path goes on in one or more ways.
+    """
+
+    def __init__(self, dynamics: Dynamics, dates: int, parts: int) -> None:
+        problem = dynamics.problem
+        self.dynamics, self.dates, self.parts = dynamics, dates, parts
+        self.h = problem.horizon / (dates * parts)
+        self.discount = math.exp(-problem.discount * problem.horizon / dates)
+        self._paying = {
+            i: carried(dynamics, i) for i, r in enumerate(problem.regimes) if r.profit.constant != 0
+        }
+
+    def time(self, k: int) -> float:
+        return self.dynamics.problem.horizon * k / self.dates
+
+    def start(self, paths: int) -> np.ndarray:
+        return np.repeat(self.dynamics.origin[:, None], paths, axis=1)
+
+    def noise(self, rng: np.random.Generator, paths: int) -> np.ndarray:
+        return rng.standard_normal((self.parts, self.dynamics.noises, 1, paths))
+
+    def move(self, k: int, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Points at date k + 1, where no regime drives the state and each path goes on in one way."""
+        for part in range(self.parts):
+            y = self.dynamics.motions[0].step(self.time(k) + part * self.h, self.h, y, z[part])[:, 0]
+        return y
+
+    def advance(
+        self, k: int, before: Points, z: np.ndarray, g: int = 0, kinks: bool = False
+    ) -> tuple[Points, np.ndarray]:
+        """Under motion g: the points at date k + 1, sample after sample, and the profit (regime, sample,
+        path) in date k's money of each regime that has this motion."""
+        dynamics, (samples, paths) = self.dynamics, z.shape[2:]
+        earned = np.zeros((len(dynamics.problem.regimes), samples, paths))
+        start, end = trapezoid(dynamics, self.h)
+        for part in range(self.parts):
+            t, y = self.time(k) + part * self.h, np.asarray(before.y)
+            noise = z[part].reshape(z.shape[1], 1, samples * paths) if part else z[part]
+            moved = dynamics.motions[g].step(t, self.h, y, noise).reshape(len(y), -1)
+            after, factor = (
+                Points(dynamics, moved, kinks),
+                math.exp(-dynamics.problem.discount * part * self.h),
+            )
+            for i, still in self._paying.items():
+                if dynamics.motion_of[i] != g:
+                    continue
+                ending = after
+                if still:
+                    ending = Points(dynamics, held := moved.copy())
+                    held[still] = np.tile(y[still], moved.shape[1] // y.shape[1])
+                for weight, points in ((start, before), (end, ending)):
+                    earned[i] += factor * weight * _by_sample(profit_rate(points, i, t, self.h), paths)
+            before = after
+        return before, earned
+
+
+def _by_sample(values: Any, paths: int) -> Any:
+    return values.reshape(-1, paths) if np.ndim(values) else values
