@@ -1,8 +1,10 @@
-"""Small linear algebra whose bits do not depend on how many threads BLAS has."""
+"""Arithmetic on many points at once, whose bits do not depend on how many threads BLAS has."""
+
+import math
 
 import numpy as np
 
-from dswitch.simd import LANES, fma, kernel, load_lanes, splat, store_lanes
+from dswitch.simd import LANES, fma, fused, kernel, load_lanes, splat, store_lanes
 
 
 def affine(matrix: np.ndarray, points: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
@@ -26,6 +28,31 @@ def _affine(matrix: np.ndarray, shift: np.ndarray, points: np.ndarray, out: np.n
                 for b in columns:
                     total = fma(splat(matrix[a, b]), load_lanes(points, b * n + p, 0, count, zero), total)
                 store_lanes(out, a * n + p, count, total)
+
+
+def exponential(y: np.ndarray) -> np.ndarray:
+    """np.exp to within two units in the last place. NumPy's own is scalar without AVX-512."""
+    out = np.empty(len(y))
+    return out if _exponential(np.require(y, float, "CW"), out) else np.exp(y)
+
+
+_TAYLOR = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
+
+
+@fused
+def _exponential(y: np.ndarray, out: np.ndarray) -> bool:
+    """False if some exponent is too large for this, or NaN."""
+    tame = 0
+    for p in range(len(y)):
+        tame += abs(y[p]) < 700
+        # Adding 1.5 * 2^52 rounds to an integer, and leaves it in the low bits.
+        shifted = y[p] * 1.4426950408889634 + 6755399441055744.0
+        power = shifted - 6755399441055744.0
+        rest, total = y[p] - power * 0.6931471803691238 - power * 1.9082149292705877e-10, 0.0
+        for coefficient in _TAYLOR:
+            total = total * rest + coefficient
+        out[p] = total * np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
+    return tame == len(y)
 
 
 @kernel

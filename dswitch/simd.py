@@ -19,6 +19,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+fused = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 inline = numba.njit(inline="always", error_model="numpy")
 
 _INT = ir.IntType(32)

@@ -81,7 +81,7 @@ def execute(
 ) -> xr.Dataset:
     location = None if store is None else Location(store)
     with storage_errors(location):
-        result = None if overwrite else finished(chosen, location)
+        result = finished(chosen, location, overwrite)
         if result is None:
             result = _run(chosen, location, Executor(client), overwrite, Progress(progress))
     if "warning" in result.attrs:
@@ -89,9 +89,11 @@ def execute(
     return result
 
 
-def finished(chosen: LatticePlan | TreePlan, location: Location | None) -> xr.Dataset | None:
+def finished(
+    chosen: LatticePlan | TreePlan, location: Location | None, overwrite: bool = False
+) -> xr.Dataset | None:
     """The store's result, if it has this plan's. Raises if it holds anything else."""
-    found = location and workspace.existing(location, _identity(chosen), overwrite=False)
+    found = location and workspace.existing(location, _identity(chosen), overwrite)
     return reading.open_result(location) if found and found["status"] == "complete" else None
 
 

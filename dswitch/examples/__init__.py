@@ -11,6 +11,10 @@ def names() -> list[str]:
     return sorted(file.stem for file in _FOLDER.glob("*.toml"))
 
 
+def text(name: str) -> str:
+    return path(name).read_text(encoding="utf-8")
+
+
 def path(name: str) -> Path:
     if name not in names():
         raise InputError(f"No bundled example is called '{name}'. {suggestion(name, names())}")

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dswitch.linear import affine
 from dswitch.problem.dynamics import Dynamics, Points
 from dswitch.problem.operations import COMPARISONS
 
@@ -62,7 +63,7 @@ def choose_features(dynamics: Dynamics, samples: dict[float, np.ndarray]) -> Fea
                     ranks = side
         every = Features(True, ahead, ranks)(points, t)[: -len(y)]
         known = len(now) + 3 * abs(ranks)
-        needed |= bool((_unexplained(every[known:], every[:known]) > 0.01).any())
+        needed |= bool((_unexplained(every[known:], every[:known]) > 0.03).any())
     return Features(True, ahead * needed, ranks)
 
 
@@ -98,7 +99,10 @@ def _payoffs(points: Points, t: float) -> list[Any]:
 def _drifted(points: Points, t: float, ahead: float) -> tuple[Points, float]:
     dynamics, motion, y = points.dynamics, points.dynamics.motions[0], np.asarray(points.y)
     ahead = min(ahead, dynamics.problem.horizon - t)
-    for part in (0, ahead / 2):
+    if motion.gaussian:
+        law = motion.law(t, ahead or points.dynamics.problem.horizon * 1e-9)
+        y = np.array(motion.inside(affine(law.matrix, y, law.shift)))
+    for part in () if motion.gaussian else (0, ahead / 2):
         drift = motion.coefficients([(t + part, 1.0)], y)[0]
         y = np.array(motion.inside([row + ahead / 2 * b for row, b in zip(y, drift, strict=True)]))
     return Points(dynamics, y, kinks=True), t + ahead

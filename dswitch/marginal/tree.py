@@ -161,6 +161,7 @@ class TreeRule(Rule):
         super().__init__(walker, space)
         self.features, self.kinks = features, features.payoffs
         self._tree = Tree(space, {name: arrays[name] for name in MODEL})
+        self._states = [arrays[name] for name in space.problem.state_names]
         dates, *rest = arrays["solver_fit"].shape
         self._stride, self._together = (dates - 1) // walker.dates, max(2**20 // int(np.prod(rest)), 1)
         self._held: tuple[int, list[Model]] = (0, [])
@@ -176,6 +177,11 @@ class TreeRule(Rule):
             return ~np.isclose(points.y, self.space.origin[:, None], rtol=1e-9, atol=0).all(axis=0)
         place = model.place(self.features(points, self.walker.time(k)))
         return np.asarray((place**2).sum(axis=0) > 25 + 4 * (model.centres**2).sum(axis=1).max())
+
+    def scan(self, k: int, axis: int) -> np.ndarray:
+        nodes = fetch(self._states[axis], k * self._stride)
+        low, high = (np.log if self.space.log[axis] else np.asarray)([np.nanmin(nodes), np.nanmax(nodes)])
+        return np.linspace(low, high, 128 if high > low else 1)
 
     def _model(self, k: int) -> Model:
         k *= self._stride

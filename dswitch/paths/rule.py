@@ -41,6 +41,10 @@ class Rule:
         """Which points, in `space`, are beyond where the solution was computed."""
         raise NotImplementedError
 
+    def scan(self, k: int, axis: int) -> np.ndarray:
+        """Rising coordinates in `space` that span the solution on one axis, as finely as it was computed."""
+        raise NotImplementedError
+
     def in_space(self, points: Points) -> Points:
         if points.dynamics.log == self.space.log:
             return points

@@ -59,26 +59,29 @@ class Walker:
         path) in date k's money of each regime that has this motion."""
         dynamics, (samples, paths) = self.dynamics, z.shape[2:]
         earned = np.zeros((len(dynamics.problem.regimes), samples, paths))
-        start, end = trapezoid(dynamics, self.h)
         for part in range(self.parts):
             t, y = self.time(k) + part * self.h, np.asarray(before.y)
             noise = z[part].reshape(z.shape[1], 1, samples * paths) if part else z[part]
-            moved = dynamics.motions[g].step(t, self.h, y, noise).reshape(len(y), -1)
-            after, factor = (
-                Points(dynamics, moved, kinks),
-                math.exp(-dynamics.problem.discount * part * self.h),
-            )
-            for i, still in self._paying.items():
-                if dynamics.motion_of[i] != g:
-                    continue
-                ending = after
-                if still:
-                    ending = Points(dynamics, held := moved.copy())
-                    held[still] = np.tile(y[still], moved.shape[1] // y.shape[1])
-                for weight, points in ((start, before), (end, ending)):
-                    earned[i] += factor * weight * _by_sample(profit_rate(points, i, t, self.h), paths)
+            after = Points(dynamics, dynamics.motions[g].step(t, self.h, y, noise).reshape(len(y), -1), kinks)
+            self.earn(earned, k, t, self.h, before, after, g)
             before = after
         return before, earned
+
+    def earn(
+        self, earned: np.ndarray, k: int, t: float, h: float, before: Points, after: Points, g: int
+    ) -> None:
+        """Add the profit of the step from t to t + h, in date k's money."""
+        dynamics, paths = self.dynamics, earned.shape[2]
+        factor = math.exp(-dynamics.problem.discount * (t - self.time(k)))
+        for i, still in self._paying.items():
+            if dynamics.motion_of[i] != g:
+                continue
+            ending = after
+            if still:
+                ending = Points(dynamics, held := np.array(after.y))
+                held[still] = np.tile(np.asarray(before.y)[still], after.shape[0] // before.shape[0])
+            for weight, points in zip(trapezoid(dynamics, h), (before, ending), strict=True):
+                earned[i] += factor * weight * _by_sample(profit_rate(points, i, t, h), paths)
 
 
 def _by_sample(values: Any, paths: int) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dswitch.linear import affine, root
+from dswitch.linear import affine, exponential, root
 from dswitch.problem import limits
 from dswitch.problem.clock import Clock, Pieces
 from dswitch.problem.model import Problem, Regime
@@ -24,7 +24,8 @@ class Coordinates:
         self.low, self.high = self.from_user(low), self.from_user([state.high for state in problem.states])
 
     def to_user(self, y: Sequence[Any] | np.ndarray) -> list[Any]:
-        x = [np.exp(part) if log else part for log, part in zip(self.log, y, strict=True)]
+        exp = exponential if isinstance(y, np.ndarray) and y.ndim == 2 else np.exp  # paths
+        x = [exp(part) if log else part for log, part in zip(self.log, y, strict=True)]
         for a, state in enumerate(self.problem.states):
             if self.log[a] and (state.low > 0 or state.high < math.inf):  # exp(log(limit)) may miss the limit
                 x[a] = np.where(
@@ -75,7 +76,7 @@ class Motion:
             self.random = self.random | (self.depends & self.random).any(axis=1)
         self._sources = self.random if self.gaussian and not space.euler else self.noisy
         self.noises = int(self._sources.sum())
-        self._law: tuple[Any, Gaussian] | None = None
+        self._laws: dict[tuple[float, float], Gaussian] = {}
         self._parts: dict[tuple[int, ...], Motion] = {tuple(self.axes): self}
 
     def part(self, axes: Sequence[int]) -> "Motion":
@@ -96,10 +97,10 @@ class Motion:
 
     def law(self, t: float, h: float) -> Gaussian:
         """The law of a step before limits, for a Gaussian motion."""
-        key, cached = (t if self.timed else 0.0, h), self._law
-        if cached is None or cached[0] != key:
-            cached = self._law = (key, self._integrate(t, h))
-        return cached[1]
+        key, laws = (t if self.timed else 0.0, h), self._laws
+        if key not in laws:  # replaced, not changed, since threads share it
+            laws = self._laws = {**dict(list(laws.items())[-15:]), key: self._integrate(t, h)}
+        return laws[key]
 
     def step(self, t: float, h: float, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """From points y (axis, point) and standard normals z (noise, sample, point or 1), the

@@ -16,12 +16,16 @@ def attributes(location: Location) -> dict[str, Any] | None:
     attrs = root.get("attributes") if isinstance(root, dict) else None
     if not isinstance(attrs, dict) or attrs.get("software") != SOFTWARE:
         return None
+    check_format(attrs, str(location))
+    return attrs
+
+
+def check_format(attrs: dict[Any, Any], place: str) -> None:
     if attrs.get("format_version") != FORMAT_VERSION:
         raise InputError(
-            f"{location} has format_version {attrs.get('format_version')}, and this dswitch reads "
+            f"{place} has format_version {attrs.get('format_version')}, and this dswitch reads "
             f"{FORMAT_VERSION}. Upgrade dswitch."
         )
-    return attrs
 
 
 def require_attributes(location: Location) -> dict[str, Any]:

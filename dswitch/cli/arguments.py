@@ -1,0 +1,120 @@
+"""The commands and their flags."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dswitch.cli import acting, solving
+from dswitch.version import __version__
+
+
+def parser() -> argparse.ArgumentParser:
+    about = "Optimal switching: when to start, stop or retune an asset, and what that is worth."
+    root = argparse.ArgumentParser(
+        prog="dswitch", description=about, epilog="Try: dswitch solve paper", allow_abbrev=False
+    )
+    root.add_argument("--version", action="version", version=f"dswitch {__version__}")
+    commands = root.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, run: Callable[[Any], None], about: str, *groups: Callable[[Any], None]) -> Any:
+        own = commands.add_parser(
+            name, help=about, description=about[0].upper() + about[1:] + ".", allow_abbrev=False
+        )
+        own.set_defaults(run=run)
+        for group in groups:
+            group(own)
+        return own
+
+    solve = command("solve", solving.solve, "solve a problem", _problem, _json, _cluster)
+    solve.add_argument(
+        "-o", "--output", metavar="STORE", help="a path or URL for the result; an unfinished one is resumed"
+    )
+    solve.add_argument("--overwrite", action="store_true", help="replace the dswitch result that STORE holds")
+
+    examples = command(
+        "examples", solving.show_examples, "list the bundled problems, or print one to start from"
+    )
+    examples.add_argument("name", nargs="?", metavar="NAME")
+
+    check = command("check", solving.check, "validate a problem, and show the plan", _problem, _json)
+    check.add_argument("-o", "--output", metavar="STORE", help="check that the result fits there")
+    check.add_argument("--workers", type=int, metavar="N", help="plan for N workers of one thread each")
+    check.add_argument("--memory", metavar="SIZE", help="the memory of each worker, such as 4GB")
+
+    command("info", solving.info, "show what a store holds, and whether it is complete", _store, _json)
+
+    simulate = command(
+        "simulate",
+        acting.simulate,
+        "run the policy on fresh paths, or your own",
+        _store,
+        _seed,
+        _json,
+        _cluster,
+    )
+    simulate.add_argument(
+        "--paths", metavar="N|FILE", help="a number of fresh paths (20000), or a CSV file of your own"
+    )
+
+    bounds = command(
+        "bounds", acting.bounds, "give a 95%% interval for the value", _store, _seed, _json, _cluster
+    )
+    bounds.description = "Give a 95% interval for the value."
+    bounds.add_argument("--paths", type=int, metavar="N", help="fresh paths; by default, some seconds' worth")
+
+    plot = command(
+        "plot", acting.plot, "draw the value, the switching regions and simulated operation", _store, _cluster
+    )
+    plot.add_argument("-o", "--output", metavar="FILE", required=True, help="a .png, .svg or .pdf file")
+    plot.add_argument("--time", metavar="T", help="the date to draw; by default, half way")
+    plot.add_argument("--regime", metavar="NAME", help="the regime in which paths start")
+    plot.add_argument("--states", metavar="X[,Y]", help="the states to draw")
+    plot.add_argument(
+        "--at", action="append", default=[], metavar="STATE=VALUE", help="where to slice another state"
+    )
+    return root
+
+
+def spread_settings(words: Sequence[str]) -> list[str]:
+    """Let one --set take several pairs, without its taking a problem that follows them."""
+    spread: list[str] = []
+    for word in words:
+        if spread[-2:-1] == ["--set"] and "=" in word and not word.startswith("-"):
+            spread.append("--set")
+        spread.append(word)
+    return spread
+
+
+def _problem(command: Any) -> None:
+    command.add_argument("problem", metavar="PROBLEM", help="a TOML file, or a bundled example's name")
+    command.add_argument("--method", metavar="M", help="markovian or marginal")
+    command.add_argument("--steps", type=int, metavar="N", help="time steps")
+    command.add_argument("--tolerance", type=float, metavar="E", help="the relative error to refine to")
+    command.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a dotted key of the file"
+    )
+
+
+def _store(command: Any) -> None:
+    command.add_argument("store", metavar="STORE", help="the path or URL of a result")
+
+
+def _json(command: Any) -> None:
+    command.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _seed(command: Any) -> None:
+    command.add_argument("--seed", type=int, metavar="N", help="by default, the result's")
+
+
+def _cluster(command: Any) -> None:
+    group = command.add_argument_group("where to run (by default, on this machine's threads)")
+    group.add_argument("--workers", type=int, metavar="N", help="start N worker processes here")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
+    group.add_argument("--cluster", metavar="FILE", help="start the cluster that FILE describes")
+    for flag, what in (
+        ("ca", "certificate authority"),
+        ("cert", "client certificate"),
+        ("key", "client key"),
+    ):
+        group.add_argument(f"--tls-{flag}", metavar="FILE", help=f"the {what} for a tls:// scheduler")

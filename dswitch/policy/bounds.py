@@ -1,0 +1,89 @@
+"""A confidence interval for the value: the policy from below, and the martingale dual from above."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dswitch.paths.duality import Trial, bound_shard, pool
+from dswitch.paths.frames import Frames
+from dswitch.paths.walker import shard_sizes
+from dswitch.policy.shards import run_shards
+from dswitch.policy.solution import Result, Solution
+from dswitch.problem import tables
+from dswitch.problem.model import Problem
+
+_NORMAL = 1.959964  # 2.5% in each tail
+_WORK = 6e7  # steps of one state, that the default number of paths takes
+
+
+def bounds(
+    result: Result,
+    *,
+    paths: int | None = None,
+    seed: int | None = None,
+    client: Any = None,
+    problem: Problem | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """A 95% interval for the initial value, which holds however coarse the result is.
+
+    It is for the problem that may switch on the result's decision dates, and whose paths take the
+    result's time step; the attribute `bounded` gives both. Where the regime drives the state, there is
+    no upper bound, and `upper` is NaN.
+
+    Args:
+        result: From `solve`, or its store.
+        paths: Fresh paths. By default, some seconds' worth.
+        seed: By default the result's. The paths are independent of those that it was fitted on.
+        client: A `distributed.Client`. By default the current one, or else this machine's cores.
+        problem: The problem, if it has callables and was solved in another process.
+        progress: Show a bar on standard error during long work.
+
+    Returns:
+        By starting regime: `lower` and `upper`, and the estimates that they widen by 1.96 standard
+        errors: `policy_value`, `policy_error`, `dual_value` and `dual_error`.
+    """
+    solution = Solution(result, problem)
+    dynamics, walker, names = solution.dynamics, solution.walker, solution.problem.regime_names
+    inner = 8 if dynamics.controlled or walker.dates > 200 else 16 if walker.dates > 32 else 48
+    paths = usual_paths(solution, inner) if paths is None else tables.whole(paths, "paths", 100)
+    trial = Trial(solution.rule(), solution.seed(seed), "bounds", inner)
+    moments = pool(
+        *run_shards(
+            bound_shard, trial, shard_sizes(paths, min(trial.shard, -(-paths // 2))), client, progress
+        )
+    )
+    (lower, upper, _), (below, above, _) = moments.mean, moments.standard_error
+    rounding = 1e-14 * walker.dates * np.abs(lower)
+    variables = {
+        "lower": lower - _NORMAL * below - rounding,
+        "upper": upper + _NORMAL * above + rounding,
+        "policy_value": lower,
+        "policy_error": below,
+        "dual_value": upper,
+        "dual_error": above,
+    }
+    attrs = {"paths": paths, "seed": trial.seed, "bounded": _bounded(solution)}
+    if dynamics.controlled:
+        attrs["note"] = (
+            "There is no upper bound, because the regime drives the state: the dual chooses regimes in "
+            "hindsight along a fixed path, and here each choice would change the path."
+        )
+    return xr.Dataset({name: ("regime", data) for name, data in variables.items()}, {"regime": names}, attrs)
+
+
+def usual_paths(solution: Solution, inner: int) -> int:
+    dynamics, problem = solution.dynamics, solution.problem
+    samples = Frames.sizes(dynamics.noises, inner)[1] * (len(problem.regimes) if dynamics.controlled else 1)
+    cost = samples * solution.method["steps"] * (len(dynamics.origin) + 1 + solution.method["modes"] / 8)
+    return 256 * int(min(max(_WORK / cost / 256, 8), 128))
+
+
+def _bounded(solution: Solution) -> str:
+    walker, dynamics = solution.walker, solution.dynamics
+    text = f"switching only at multiples of {walker.time(1):.6g} ({walker.dates + 1} dates)"
+    if not dynamics.exact_in_time:
+        steps = "exact steps" if all(motion.exact for motion in dynamics.motions) else "second-order steps"
+        text += f", on {steps} of {walker.h:.6g} with profit by the trapezoid rule"
+    return text + ("" if solution.problem.decisions else "; switching at any time is worth a little more")

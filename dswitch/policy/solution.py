@@ -1,0 +1,181 @@
+"""From a result, or its store, back to the problem and a rule that can be asked at any point."""
+
+import json
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Mapping
+from datetime import UTC
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dswitch.errors import InputError, SolverWarning
+from dswitch.marginal.features import Features
+from dswitch.marginal.tree import MODEL, TreeRule
+from dswitch.markovian.rule import LatticeRule, stored_lattice
+from dswitch.methods import Markovian
+from dswitch.paths.rule import Rule
+from dswitch.paths.walker import Walker
+from dswitch.problem import dates, record, tables
+from dswitch.problem.dynamics import Dynamics
+from dswitch.problem.model import Problem
+from dswitch.solver import solve, storage_errors
+from dswitch.store.location import Location
+from dswitch.store.reading import check_format, open_result
+from dswitch.store.schema import SOFTWARE
+
+Result = xr.Dataset | str | os.PathLike[str]
+
+
+class Solution:
+    def __init__(self, result: Result, problem: Problem | None = None) -> None:
+        if not isinstance(result, xr.Dataset):
+            with storage_errors(location := Location(result)):
+                result = open_result(location)
+        if result.attrs.get("software") != SOFTWARE:
+            raise InputError(
+                "result: this is no dswitch result, or it has lost its attributes. Give what solve returned."
+            )
+        check_format(result.attrs, "result")
+        if result.attrs["status"] != "complete":
+            raise InputError("result: its run is unfinished. Repeat the solve to resume it.")
+        self.result, self.method = result, json.loads(result.attrs["method"])
+        self.problem = record.from_json(result.attrs["problem"], problem)
+        self.dynamics = Dynamics(self.problem)
+        self.space = Dynamics(self.problem, euler=True) if self.method["scheme"] == "paper" else self.dynamics
+        self.dates = self.problem.decisions or self.method["steps"]
+        self.walker = Walker(self.dynamics, self.dates, self.method["steps"] // self.dates)
+        self.on_lattice = self.method["name"] == Markovian.name
+        self._check_whole()
+
+    def seed(self, seed: int | None) -> int:
+        return int(self.result.attrs["seed"]) if seed is None else tables.whole(seed, "seed", 0)
+
+    def rule(self, dates: list[int] | None = None) -> Rule:
+        """A rule for these decision dates, or for all. A lattice that did not save them is solved again."""
+        result, problem = self.result, self.problem
+        if not self.on_lattice:
+            arrays = {name: result[name].data for name in (*MODEL, *problem.state_names)}
+            return TreeRule(self.walker, self.space, Features(**self.method["features"]), arrays)
+        saved = {
+            round(t / problem.horizon * self.dates): i for i, t in enumerate(result["time"].values.tolist())
+        }
+        if set(range(self.dates) if dates is None else dates) - {self.dates, *saved}:
+            return self._with_every_date().rule()
+        lattice = stored_lattice(self.space, self.method)
+        return LatticeRule(self.walker, self.space, lattice, result["solver_continuation"].data, saved)
+
+    @property
+    def saved_dates(self) -> list[int]:
+        """The decision dates that the result holds."""
+        counts = self.result["time"].values / self.problem.horizon * self.dates
+        return np.rint(counts[np.abs(counts - np.rint(counts)) < 1e-6]).astype(int).tolist()
+
+    def time(self, when: Any, anywhere: bool = False) -> float:
+        """Model time, from a number or, if the problem has a `start`, a date."""
+        horizon, start = self.problem.horizon, self.problem.start
+        if isinstance(when, xr.DataArray | np.ndarray) and when.ndim == 0:
+            when = np.asarray(when)[()]
+        if not isinstance(when, numbers.Real):
+            if start is None:
+                raise InputError(
+                    f"time: expected a number, since the problem has no start date, and found {when!r}."
+                )
+            zone = start.tzinfo
+            if isinstance(when, np.datetime64):  # as the result's own dates are
+                when, zone = when.astype("datetime64[us]").item(), zone and UTC
+            try:
+                moment = dates.parse_start(when)
+            except InputError:
+                raise InputError(
+                    f"time: {when!r} is neither a number nor a date such as 2027-01-31."
+                ) from None
+            if moment.tzinfo and not zone:
+                raise InputError(
+                    f"time: {when} has a time zone, and the problem's start has none. Remove it."
+                )
+            when = dates.model_time(moment if moment.tzinfo else moment.replace(tzinfo=zone), start)
+        if anywhere:
+            return float(when)
+        if not -1e-9 <= float(when) / horizon <= 1 + 1e-9:
+            raise InputError(f"time is {when:g}, outside the problem's span. Give one from 0 to {horizon:g}.")
+        return min(max(float(when), 0.0), horizon)
+
+    def date(self, when: Any) -> int:
+        """The nearest decision date."""
+        return round(self.time(when) / self.problem.horizon * self.dates)
+
+    def time_coords(self, ks: Any, dim: str = "time") -> dict[str, Any]:
+        times = self.problem.horizon * np.asarray(ks) / self.dates
+        coords: dict[str, Any] = {"time": (dim, times)}
+        if "date" in self.result.coords:
+            seconds = np.rint(times * 365 * 86400).astype("timedelta64[s]")
+            coords["date"] = (dim, self.result["date"].values[0] + seconds)
+        return coords
+
+    def states(self, given: Mapping[str, Any] | None, key: str) -> list[np.ndarray]:
+        """Each state's values, checked against its limits. One that is not given is at its initial value."""
+        given, found = tables.table(given, key, self.problem.state_names, "state"), []
+        for a, state in enumerate(self.problem.states):
+            try:
+                x = np.asarray(given.get(state.name, state.initial), dtype=float)
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"{key}.{state.name}: expected numbers, and found {given[state.name]!r}."
+                ) from None
+            positive = self.dynamics.log[a] and state.low <= 0
+            good = np.isfinite(x) & (x > 0 if positive else x >= state.low) & (x <= state.high)
+            if not good.all():
+                low = "above 0" if positive else f"at least {state.low:g}" * (state.low > -math.inf)
+                rules = ["finite", low, f"at most {state.high:g}" * (state.high < math.inf)]
+                raise InputError(
+                    f"{key}.{state.name} has the value {x[~good][0]:g}. It must be {' and '.join(filter(None, rules))}."
+                )
+            found.append(x)
+        return found
+
+    def _check_whole(self) -> None:
+        method, result = self.method, self.result
+        sizes = (
+            {"time": method["save"], **method["points"]}
+            if self.on_lattice
+            else {"node": result.sizes.get("node", 1)}
+        )
+        if not self.on_lattice:
+            sizes["time"] = 1 + (method["steps"] if self.space.euler else self.dates)
+        names = ["solver_continuation"] if self.on_lattice else MODEL
+        whole = all(name in result and result[name].dims[0] == "time" for name in names)
+        if not whole or any(result.sizes.get(dim) != size for dim, size in sizes.items()):
+            raise InputError(
+                "result: parts of it have been selected, dropped or reordered. Give the whole result."
+            )
+
+    def _with_every_date(self) -> "Solution":
+        method = self.method
+        held = f"The result holds {self.result.sizes['time']} of its {self.dates + 1} decision dates"
+        advice = f"Solve with method.save = {self.dates + 1} to keep them all"
+        options = {key: method[key] for key in ("spacing", "radius", "quantizer") if key in method}
+        if not self.space.euler:
+            wide = [name for name, size in method["points"].items() if size > 1]
+            options = {
+                "points": {n: max(method["points"][n], 4) for n in wide},
+                "extent": {n: method["extent"][n] for n in wide},
+            }
+        warnings.warn(
+            f"{held}, so its lattice is solved again for the others. {advice}.", SolverWarning, stacklevel=4
+        )
+        try:
+            return Solution(
+                solve(
+                    self.problem,
+                    Markovian(scheme=method["scheme"], steps=method["steps"], save=self.dates + 1, **options),
+                ),
+                self.problem,
+            )
+        except InputError as error:
+            raise InputError(
+                f"{held}, and the others cannot be computed here. {advice}. The cause: {error}"
+            ) from error
