@@ -5,6 +5,7 @@ decision dates it is of second order or better, and the finest value is reported
 the estimate comes from how fast successive answers close in, so it does not rest on those orders.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,83 +39,91 @@ def first_answer(levels: Levels) -> Level:
     """The coarsest level that can be the result."""
     if levels.pinned:
         return Level(0, 0)
-    return Level(2, 0 if levels.method.steps or levels.dynamics.problem.decisions else 2)
+    return Level(levels.first + 2, 0 if levels.method.steps or levels.dynamics.problem.decisions else 2)
 
 
 class Ladder:
+    """Each solve gives two rows: the initial values, and what each regime is worth if it stays for now."""
+
     def __init__(self, levels: Levels, run: Run) -> None:
         self.levels, self.run = levels, run
 
     def climb(self) -> Estimate:
-        levels, problem = self.levels, self.levels.dynamics.problem
-        coarse = Level(-2 * levels.pinned, 0)
+        levels, free = self.levels, not self.levels.dynamics.problem.decisions
+        coarse = Level(-2 if levels.pinned else levels.first, 0)
         layout, first, other_errors = self._cover(coarse)
-        free = not (levels.method.steps or levels.pinned)
-        extrapolate = free and not problem.decisions
-        halvings: int | None = None if extrapolate else 0  # of the first step; None is one more at each level
-        if not extrapolate and not (problem.decisions and levels.dynamics.exact_in_time):
-            time_error = 2 * np.abs(self._solve(levels.layout(Level(coarse.space, 1))) - first)
-            # The general pass has few nodes, so it too needs shorter steps to converge.
-            general = any(step.kind == "general" for step in layout.scheme.transitions)
-            enough = (
-                n for n in range(3) if not general and time_error.max() <= 2**n * self._allowed(first) / 3
-            )
-            halvings = next(enough, None) if free else 0
-            other_errors = other_errors + (0 if halvings is None else time_error / 2**halvings)
+        extrapolate = free and not (levels.method.steps or levels.pinned)
+        halvings, time_error = (None, 0.0) if extrapolate else self._time_step(coarse, layout, first)
+        other_errors = other_errors + time_error
         if levels.pinned:
             layout = levels.layout(Level(0, 0))
-            value = self._solve(layout, save=True)
+            value = sweep(layout, self.run, save=True)[0]
             return Estimate(
-                value, np.abs(value - first) + other_errors, layout, "method.points fixes the lattice"
+                value, np.abs(value - first[0]) + other_errors, layout, "method.points fixes the lattice"
             )
 
-        values, saved, obstacle = [first], False, ""
-        value, error = first, np.full(len(first), np.nan)
+        rungs, saved, obstacle = [first], False, ""
+        value, error = first[0], np.full(first.shape[1], np.nan)
         # Errors that refining the lattice cannot lower leave it at least a quarter of the tolerance.
         while not (
-            len(values) > 2
+            len(rungs) > 2
             and error.max() <= max(self._allowed(value) - other_errors.max(), self._allowed(value) / 4)
         ):
             try:
-                finer = levels.layout(Level(len(values), len(values) if halvings is None else halvings))
+                finer = levels.layout(
+                    Level(coarse.space + len(rungs), len(rungs) if halvings is None else halvings)
+                )
             except InputError:
                 obstacle = "a finer step would need too many modes for min_stay and max_switches"
                 break
-            if obstacle := self._obstacle(finer, len(values)):
+            if obstacle := self._obstacle(finer, len(rungs)):
                 break
             # Save the fields only where this level stands a chance of being the last.
-            saved = len(values) > 1 and error.max() <= (100 if len(values) == 2 else 8) * self._allowed(value)
+            saved = len(rungs) > 1 and error.max() <= (100 if len(rungs) == 2 else 8) * self._allowed(value)
             layout = finer
-            values.append(self._solve(layout, saved))
-            value, error = _settle(np.array(values), extrapolate)
+            rungs.append(sweep(layout, self.run, saved))
+            value, error = _best(np.array(rungs), extrapolate)
         if not saved:
-            self._solve(layout, save=True)
+            sweep(layout, self.run, save=True)
         if not obstacle and other_errors.max() > self._allowed(value) / 2:
-            obstacle = (
-                "method.steps fixes the time step"
-                if levels.method.steps
-                else "the lattice's extent cuts off paths that matter"
-            )
+            extent = "the lattice's extent cuts off paths that matter"
+            obstacle = "method.steps fixes the time step" if levels.method.steps else extent
         return Estimate(value, error + other_errors, layout, obstacle)
+
+    def _time_step(self, coarse: Level, layout: Layout, first: np.ndarray) -> tuple[int | None, Any]:
+        """How often to halve the first step, or None for once more at each level, and the error that is left."""
+        levels, problem = self.levels, self.levels.dynamics.problem
+        if problem.decisions and levels.dynamics.exact_in_time:
+            return 0, 0.0
+        fixed = levels.method.steps or levels.pinned
+        # The general pass has few nodes, so it too needs shorter steps to converge. Across a jump in a
+        # profit, two coarse solves may agree by chance.
+        if not fixed and (levels.rough or any(step.kind == "general" for step in layout.scheme.transitions)):
+            return None, 0.0
+        halved = sweep(levels.layout(Level(coarse.space, 1)), self.run, save=False)
+        error = 2 * np.abs(halved[0] - first[0])
+        if not problem.decisions:
+            limit = 2 * halved - first
+            error += 2 * np.maximum(limit[1] - limit[0], 0)
+        for halvings in range(3):
+            if fixed or error.max() <= 2**halvings * self._allowed(first[0]) / 3:
+                return halvings, error / 2**halvings
+        return None, 0.0
 
     def _cover(self, coarse: Level) -> tuple[Layout, np.ndarray, np.ndarray]:
         """Widen the domain until that changes little: the layout, its values, and the last change."""
         levels = self.levels
-        layout = levels.layout(coarse)
-        values = self._solve(layout)
         for attempt in range(6):
+            layout = levels.layout(coarse)
+            values = sweep(layout, self.run, save=False)
             narrow, levels.domain = levels.domain, levels.domain.widened(1.3)
-            change, wider = np.zeros(len(values)), levels.widened(layout)
-            try:
+            change, wider = np.zeros(values.shape[1]), levels.widened(layout)
+            with contextlib.suppress(InputError):  # a coefficient is undefined out there, where no path goes
                 if wider.shape != layout.shape and not shortfall(wider, self.run.room):
-                    change = np.abs(self._solve(wider) - values)
-            except InputError:  # a coefficient is undefined out there, where no path goes
-                pass
-            if change.max() <= self._allowed(values) / 8 or levels.method.extent or attempt == 5:
+                    change = np.abs(sweep(wider, self.run, save=False) - values)[0]
+            if change.max() <= self._allowed(values[0]) / 8 or levels.method.extent or attempt == 5:
                 levels.domain = narrow
                 break
-            layout = levels.layout(coarse)
-            values = self._solve(layout)
         return layout, values, 1.5 * change
 
     def _obstacle(self, layout: Layout, rung: int) -> str:
@@ -130,12 +139,22 @@ class Ladder:
     def _allowed(self, values: np.ndarray) -> float:
         return float(self.levels.tolerance * np.abs(values).max())
 
-    def _solve(self, layout: Layout, save: bool = False) -> Any:
-        return np.array(sweep(layout, self.run, save))
+
+def _best(rungs: np.ndarray, extrapolate: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The initial values and their errors, from the solves so far.
+
+    Just short of a boundary, every coarse solve switches at once, and they agree on a wrong value. The
+    value of staying gives that away: with free switching it tends to the value itself, and otherwise its
+    own error may reach above it.
+    """
+    (value, error), (staying, doubt) = _settle(rungs[:, 0], extrapolate), _settle(rungs[:, 1], extrapolate)
+    hidden = 2 * (staying - value) if extrapolate else staying + doubt - value
+    switched = (rungs[-3:, 0] > rungs[-3:, 1]).any(axis=0)
+    return value, np.where(switched, np.maximum(error, hidden), error)
 
 
 def _settle(values: np.ndarray, extrapolate: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The best value and its error, from the values (level, regime) so far."""
+    """The limit of values (level, regime), and its error."""
     raw = np.abs(np.diff(values, axis=0))
     if extrapolate:
         values = 2 * values[1:] - values[:-1]

@@ -45,6 +45,11 @@ class Levels:
         self.steps = method.steps or self._first_steps()
         self.spacing = np.array([self._first_spacing(a) for a in range(len(names))])
         self.pinned = bool(self.points)
+        # Between decisions the error is of fourth order in the spacing, so a loose tolerance starts coarser.
+        loose = (self.tolerance > 3e-4) + (self.tolerance > 3e-3)
+        self.rough = any(regime.profit.rough or regime.profit.opaque for regime in problem.regimes)
+        smooth = leaps(dynamics) and not (self.rough or self.domain.fixed.any())
+        self.first = -loose if smooth and len(names) < 3 else 0
         if self.pinned and not method.steps:
             # Steps to match the lattice, found for the coarser one that the error is estimated on.
             ratios = [

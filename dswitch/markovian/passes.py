@@ -29,7 +29,8 @@ class Smooth:
     """Gaussian smoothing along an integer direction, with a variance in squared lattice steps."""
 
     def __init__(self, lattice: Lattice, box: Box, direction: np.ndarray, variance: float) -> None:
-        radius = max(2, math.ceil(4.2 * math.sqrt(variance)))
+        spread, length = math.sqrt(variance), 1 / (np.abs(direction) / lattice.shape).max()
+        radius = max(2, math.ceil(weights.reach(spread, length) * spread))
         self.window = lattice.grown(box, radius * np.abs(direction))
         held = extents(self.window)
         strides = [math.prod(held[a:]) for a in range(len(box))]

@@ -62,7 +62,7 @@ class LatticePlan:
                 warning = f"The tolerance of {self._levels.tolerance:g} was not met: the relative error {reached}, and {obstacle}."
         else:
             self._paper.find_quantizers()
-            value = np.array(sweep(layout, run, save=True))
+            value = sweep(layout, run, save=True)[0]
             error = np.full(len(value), np.nan)
         scheme = layout.scheme
         states = self.dynamics.to_user([axis.nodes for axis in scheme.lattice.axes])

@@ -187,7 +187,10 @@ class Block:
         return all(low <= i < high for i, (low, high) in zip(cell, self.box, strict=True))
 
     def initial_value(self, continuation: np.ndarray) -> list[float]:
-        """The continuation is smooth, so it is what is interpolated; the switch comes after."""
+        """Each regime's value, and then each one's value if it stays for now.
+
+        The continuation is smooth, so it is what is interpolated; the switch comes after.
+        """
         scheme = self.scheme
         found = weights.interpolate(
             continuation, scheme.start(), scheme.lattice.geometry, np.array(self.wide)
@@ -201,7 +204,8 @@ class Block:
                 ]
             )
         value, _ = switch(scheme.modes, found, Costs.at(Points(scheme.dynamics, y), 0.0))
-        return value[: len(scheme.dynamics.problem.regimes), 0].tolist()
+        q = len(scheme.dynamics.problem.regimes)
+        return [*value[:q, 0].tolist(), *found[:q, 0].tolist()]
 
     def _costs_at(self, t: float) -> Costs:
         return Costs.at(Points(self.scheme.dynamics, self.scheme.lattice.mesh(self.wide)), t)

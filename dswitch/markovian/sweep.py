@@ -32,14 +32,14 @@ class _Stretch:
     cube: list[Any]
 
 
-def sweep(layout: Layout, run: Run, save: bool) -> list[float]:
-    """The initial values on this lattice. With `save`, the result's fields are written too."""
+def sweep(layout: Layout, run: Run, save: bool) -> np.ndarray:
+    """The initial values on this lattice, above those of staying. With `save`, the result's fields are written too."""
     scheme, workspace, shape = layout.scheme, run.workspace, layout.shape
     size = f"{'x'.join(map(str, shape))} points, {scheme.steps * scheme.parts} steps"
     stage = f"lattice of {size}, from {[axis.nodes[0].item() for axis in scheme.lattice.axes]}{', saved' if save else ''}"
     top = run.position(stage) or scheme.steps + 1
     if isinstance(top, list):
-        return top
+        return np.reshape(top, (2, -1))
     if save and top > scheme.steps:
         # Only one lattice's fields are kept, so any other's run no longer stands for them.
         for other in [name for name in workspace.progress if name.endswith(", saved")]:
@@ -66,7 +66,7 @@ def sweep(layout: Layout, run: Run, save: bool) -> list[float]:
         if source is not None:
             workspace.drop(layout.checkpoint(top).name)
         if values:
-            return list(values)
+            return np.reshape(values, (2, -1))
         top = bottom
 
 

@@ -132,7 +132,9 @@ def _normal_nodes(spread: float, axis: Axis, rough: bool = False) -> tuple[np.nd
     if spread == 0:
         return np.zeros(1), np.ones(1)
     density = math.ceil(4 * max(spread / 0.7, 3 if rough else 1.25)) / 4
-    radius = math.ceil(density * (4.8 + 2 * spread * axis.spacing * axis.log))  # values may grow like x²
+    radius = math.ceil(
+        density * (0.6 + weights.reach(spread, axis.size) + 2 * spread * axis.spacing * axis.log)
+    )  # values may grow like x²
     return np.arange(-radius, radius + 1) / density, weights.bell(density**2, radius)
 
 

@@ -14,6 +14,14 @@ from dswitch.simd import inline, kernel
 CUBIC, QUINTIC = 4, 6  # points read on each axis
 
 
+def reach(spread: float, length: float) -> float:
+    """The deviations at which to cut off a step, whose spread and axis are measured in points.
+
+    Many short steps make the state's tails between them; one that is as wide as the state must have its own.
+    """
+    return 4.0 + min(20 * spread / length, 2.0)
+
+
 @lru_cache(maxsize=1024)
 def bell(variance: float, radius: int) -> np.ndarray:
     """Weights on -radius..radius with a centred normal's moments up to the fifth."""
