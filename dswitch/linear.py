@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dswitch.simd import LANES, fma, fused, kernel, load_lanes, splat, store_lanes
+from dswitch.simd import LANES, fma, fused, kernel, load_first, splat, store_lanes
 
 
 def affine(matrix: np.ndarray, points: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
@@ -19,14 +19,14 @@ def affine(matrix: np.ndarray, points: np.ndarray, shift: np.ndarray | None = No
 
 @kernel
 def _affine(matrix: np.ndarray, shift: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
-    n, zero = points.shape[1], splat(0.0)
+    n, _zero = points.shape[1], splat(0.0)
     for first in range(0, n, 32 * LANES):
         for a in range(len(matrix)):
             columns = np.nonzero(matrix[a])[0]
             for p in range(first, min(first + 32 * LANES, n), LANES):
                 count, total = min(LANES, n - p), splat(shift[a])
                 for b in columns:
-                    total = fma(splat(matrix[a, b]), load_lanes(points, b * n + p, 0, count, zero), total)
+                    total = fma(splat(matrix[a, b]), load_first(points, b * n + p, count), total)
                 store_lanes(out, a * n + p, count, total)
 
 

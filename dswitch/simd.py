@@ -1,4 +1,4 @@
-"""numba's options, and a vector of eight doubles for the kernels' inner loops.
+"""numba's options, and a vector of eight doubles, or sixteen singles, for the kernels' inner loops.
 
 LLVM maps the vector onto whatever the processor has: one AVX-512 register, two of AVX2, four of NEON.
 Each lane does the same arithmetic in the same order, with the ends of rows masked rather than looped
@@ -28,23 +28,28 @@ _MASK = ir.VectorType(ir.IntType(1), LANES)
 
 
 class _Vector(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="dswitch.Vector")
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.bits = dtype, dtype.bitwidth
+        super().__init__(name=f"dswitch.Vector{self.bits}")
+
+    @property
+    def code(self) -> Any:
+        return _VECTOR if self.bits == 64 else ir.VectorType(ir.FloatType(), 2 * LANES)
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.code)
 
 
-_vector = _Vector()
+_vector, _singles = _Vector(types.float64), _Vector(types.float32)
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+def _spread(builder: Any, value: Any, lanes: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, value, _INT(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, LANES), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, lanes), None))
 
 
 def _mask(builder: Any, low: Any, high: Any) -> Any:
@@ -69,17 +74,51 @@ def _holds(array: Any, dtype: Any) -> bool:
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
-    return _vector(types.float64), lambda context, builder, signature, a: _spread(builder, a[0])
+    kind = _singles if value == types.float32 else _vector
+    return kind(kind.dtype), lambda context, builder, signature, a: _spread(builder, a[0], kind.code.count)
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """Eight values of a contiguous array, from a flat index."""
+    """A vector of a contiguous array, from a flat index."""
+    kind = _singles if _holds(array, types.float32) else _vector
 
     def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
-        return builder.load(_address(context, builder, array, a[0], a[1]), align=8)
+        return builder.load(_address(context, builder, array, a[0], a[1], kind.code), align=4)
 
-    return (_vector(array, types.int64), emit) if _holds(array, types.float64) else None
+    return (kind(array, types.int64), emit) if _holds(array, kind.dtype) else None
+
+
+@intrinsic
+def peek(typing: Any, array: Any, index: Any) -> Any:
+    """One value of a contiguous array, from a flat index, without the test for a negative one."""
+
+    def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        return builder.load(_address(context, builder, array, a[0], a[1], context.get_data_type(array.dtype)))
+
+    return (array.dtype(array, types.int64), emit) if _holds(array, array.dtype) else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for memory that will soon be read. The index may be past the end."""
+
+    def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        address = _address(context, builder, array, a[0], a[1], ir.IntType(8))
+        _llvm(builder, "prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
+def widen(typing: Any, array: Any, index: Any) -> Any:
+    """Eight singles, as doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        address = _address(context, builder, array, a[0], a[1], ir.VectorType(ir.FloatType(), LANES))
+        return builder.fpext(builder.load(address, align=4), _VECTOR)
+
+    return (_vector(array, types.int64), emit) if _holds(array, types.float32) else None
 
 
 @intrinsic
@@ -97,11 +136,30 @@ def load_lanes(typing: Any, array: Any, index: Any, low: Any, high: Any, other: 
 
 
 @intrinsic
+def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """The first `count` lanes, and zeros. A whole vector, the usual case, takes a plain load."""
+
+    def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        address, found = _address(context, builder, array, a[0], a[1]), cgutils.alloca_once(builder, _VECTOR)
+        with builder.if_else(builder.icmp_signed(">=", a[2], a[2].type(LANES)), likely=True) as (full, part):
+            with full:
+                builder.store(builder.load(address, align=8), found)
+            with part:
+                mask, zero = _mask(builder, a[2].type(0), a[2]), ir.Constant(_VECTOR, None)
+                builder.store(
+                    _llvm(builder, "masked.load.v8f64.p0", _VECTOR, address, _INT(8), mask, zero), found
+                )
+        return builder.load(found)
+
+    return (_vector(array, types.int64, types.int64), emit) if _holds(array, types.float64) else None
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
-        builder.store(a[2], _address(context, builder, array, a[0], a[1]), align=8)
+        builder.store(a[2], _address(context, builder, array, a[0], a[1], value.code), align=4)
 
-    return (types.void(array, types.int64, _vector), emit) if _holds(array, types.float64) else None
+    return (types.void(array, types.int64, value), emit) if _holds(array, value.dtype) else None
 
 
 @intrinsic
@@ -130,9 +188,9 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c, fused where the processor can."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _llvm(builder, "fmuladd.v8f64", _VECTOR, *values)
+        return _llvm(builder, f"fmuladd.v{a.code.count}f{a.bits}", a.code, *values)
 
-    return _vector(_vector, _vector, _vector), emit
+    return a(a, a, a), emit
 
 
 @intrinsic
@@ -140,23 +198,66 @@ def if_greater(typing: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, v: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", v[0], v[1]), v[2], v[3])
 
-    return _vector(_vector, _vector, _vector, _vector), emit
+    return a(a, a, a, a), emit
 
 
 @intrinsic
 def lane(typing: Any, value: Any, index: Any) -> Any:
-    return types.float64(_vector, types.int64), lambda context, builder, _, a: builder.extract_element(*a)
+    return value.dtype(value, types.int64), lambda context, builder, _, a: builder.extract_element(*a)
 
 
 @intrinsic
-def differ(typing: Any, array: Any, first: Any, second: Any) -> Any:
-    """Whether two runs of eight 16-bit integers differ anywhere."""
+def lowest_lane(typing: Any, value: Any) -> Any:
+    """The index of the first least of eight doubles, without a branch; 0 if there is a NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
-        runs = (_address(context, builder, array, a[0], index, ir.IntType(16 * LANES)) for index in a[1:])
-        return builder.icmp_unsigned("!=", *(builder.load(run, align=2) for run in runs))
+        least = a[0]
+        for flip in (4, 2, 1):
+            order = ir.Constant(ir.VectorType(_INT, LANES), [i ^ flip for i in range(LANES)])
+            other = builder.shuffle_vector(least, least, order)
+            least = builder.select(builder.fcmp_ordered("<", least, other), least, other)
+        bits = builder.bitcast(builder.fcmp_ordered("==", a[0], least), ir.IntType(LANES))
+        first = builder.cttz(builder.zext(bits, ir.IntType(64)), ir.IntType(1)(0))
+        return builder.and_(first, first.type(LANES - 1))
 
-    return (types.boolean(array, types.int64, types.int64), emit) if _holds(array, types.int16) else None
+    return types.int64(_vector), emit
+
+
+@inline
+def minimum(a: Any, b: Any) -> Any:
+    return if_greater(a, b, b, a)
+
+
+@inline
+def total(v: Any) -> Any:
+    return ((lane(v, 0) + lane(v, 4)) + (lane(v, 2) + lane(v, 6))) + (
+        (lane(v, 1) + lane(v, 5)) + (lane(v, 3) + lane(v, 7))
+    )
+
+
+@intrinsic
+def differences(typing: Any, array: Any, first: Any, second: Any, count: Any) -> Any:
+    """A bit for each place in which two runs of up to 32 16-bit integers differ. Both must have room for 32."""
+
+    def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
+        runs = (
+            _address(context, builder, array, a[0], index, ir.VectorType(ir.IntType(16), 32))
+            for index in a[1:3]
+        )
+        unequal = builder.icmp_unsigned("!=", *(builder.load(run, align=2) for run in runs))
+        wanted = builder.sub(builder.shl(a[3].type(1), a[3]), a[3].type(1))
+        return builder.and_(builder.zext(builder.bitcast(unequal, _INT), a[3].type), wanted)
+
+    return (
+        (types.int64(array, types.int64, types.int64, types.int64), emit)
+        if _holds(array, types.int16)
+        else None
+    )
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, _, a: builder.cttz(a[0], ir.IntType(1)(0))
 
 
 def _arithmetic(operation: Callable[..., Any], instruction: str) -> None:

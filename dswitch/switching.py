@@ -13,7 +13,7 @@ import numpy as np
 from dswitch.errors import InputError
 from dswitch.problem.dynamics import Points
 from dswitch.problem.model import Problem
-from dswitch.simd import LANES, if_greater, kernel, load_lanes, splat, store_lanes
+from dswitch.simd import LANES, if_greater, kernel, load_first, prefetch, splat, store_lanes
 
 _MOST_MODES = 100_000
 
@@ -144,24 +144,25 @@ def choose(
     policy: np.ndarray,
 ) -> None:
     modes, n = continuation.shape
-    zero = splat(0.0)
+    splat(0.0)
     for p in range(0, n, LANES):
         count = min(LANES, n - p)
         for m in range(modes):
             i = regime[m]
-            best, least = load_lanes(continuation, target[m, i] * n + p, 0, count, zero), splat(floor[m])
+            prefetch(continuation, m * n + p + 16 * LANES)
+            best, least = load_first(continuation, target[m, i] * n + p, count), splat(floor[m])
             best = if_greater(least, best, least, best)
             choice = splat(float(i))
             for j in range(target.shape[1]):
                 to = target[m, j]
                 if to < 0 or j == i:
                     continue
-                rival, least = load_lanes(continuation, to * n + p, 0, count, zero), splat(floor[to])
+                rival, least = load_first(continuation, to * n + p, count), splat(floor[to])
                 rival = if_greater(least, rival, least, rival)
                 if row[i, j] < 0:
                     rival = rival - splat(fixed[i, j])
                 else:
-                    rival = rival - load_lanes(varying, row[i, j] * n + p, 0, count, zero)
+                    rival = rival - load_first(varying, row[i, j] * n + p, count)
                 choice = if_greater(rival, best, splat(float(j)), choice)
                 best = if_greater(rival, best, rival, best)
             store_lanes(value, m * n + p, count, best)

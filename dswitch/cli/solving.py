@@ -162,7 +162,7 @@ def _print_values(result: xr.Dataset) -> None:
 
 def _facts(source: dict[str, Any]) -> dict[str, str]:
     switching = (
-        f"{source['decisions'] + 1} decision dates" if "decisions" in source else "switching at any time"
+        f"{source['decisions'] + 1:.0f} decision dates" if "decisions" in source else "switching at any time"
     )
     start = " from " + re.sub("T00:00:00$", "", source["start"]) if "start" in source else ""
     return {

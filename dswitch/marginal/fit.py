@@ -5,7 +5,7 @@ The regressors are 1, the features, and the squares and product of the cell spac
 
 import numpy as np
 
-from dswitch.simd import LANES, fma, kernel, lane, load, load_lanes, splat, store
+from dswitch.simd import LANES, fma, kernel, lane, load, load_first, splat, store
 
 _TILE = 64  # points that are turned from columns into rows at a time
 
@@ -72,9 +72,7 @@ def evaluate(fit: np.ndarray, cell: np.ndarray, features: np.ndarray, place: np.
             for p in range(count):
                 total, at = zero, cell[first + p] * size * modes + group
                 for a in range(size):
-                    total = fma(
-                        splat(tile[p, a]), load_lanes(fit, at + a * modes, 0, modes - group, zero), total
-                    )
+                    total = fma(splat(tile[p, a]), load_first(fit, at + a * modes, modes - group), total)
                 for m in range(min(LANES, modes - group)):
                     out[group + m, first + p] = lane(total, m)
     return out

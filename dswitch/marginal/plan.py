@@ -74,7 +74,9 @@ class TreePlan:
             tree, length = self._tree(sizing, run), sizing.stretch(run.executor.resources)
             induct(sizing.trainer, sizing.modes, tree, sizing.shards, length, run, stage)
             rule = TreeRule(sizing.samples.walker, self.dynamics, sizing.features, tree.arrays)
-            found = estimate(rule, self.method.seed, max(sizing.paths // 16, 128), run)
+            found = estimate(
+                rule, self.method.seed, max(sizing.paths // 16, min(sizing.paths // 8, 2048), 128), run
+            )
             run.checkpoint(f"{stage}, estimate", [part.tolist() for part in found])
         return Estimate(*map(np.array, run.position(f"{stage}, estimate")))
 

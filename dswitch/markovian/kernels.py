@@ -2,10 +2,22 @@
 
 import numpy as np
 
-from dswitch.simd import LANES, fma, kernel, lane, load, load_lanes, splat, store, store_lanes
+from dswitch.simd import (
+    LANES,
+    fma,
+    kernel,
+    load,
+    load_first,
+    load_lanes,
+    prefetch,
+    splat,
+    store,
+    store_lanes,
+    total,
+    widen,
+)
 
 _STRIP = 16 * LANES
-_1, _2, _3 = np.arange(1, 4, dtype=np.uint64)  # unsigned indices skip the test for negative ones
 
 
 @kernel
@@ -19,7 +31,7 @@ def smooth(
     `slant` is the direction on the last axis. Near an edge, pairs that would leave the lattice give
     their weight to the centre, as if values went on linearly.
     """
-    d, radius, zero = frame.shape[1], len(weights) - 1, splat(0.0)
+    d, radius, _zero = frame.shape[1], len(weights) - 1, splat(0.0)
     jump, at, margin = slant + (frame[3] * frame[5]).sum(), frame[1].copy(), abs(slant)
     for row in range(len(out) // n):
         base, reach = 0, radius
@@ -42,15 +54,15 @@ def smooth(
                 store(out, row * n + p + LANES, a1)
                 p += 2 * LANES
             else:
-                centre = load_lanes(source, i, 0, n - p, zero)
-                total = own * centre
+                centre = load_first(source, i, n - p)
+                mean = own * centre
                 for k in range(1, reach + 1):
                     low, high = k * margin - p, n - k * margin - p
                     pair = load_lanes(source, i + k * jump, low, high, centre)
-                    total = fma(
-                        splat(weights[k]), pair + load_lanes(source, i - k * jump, low, high, centre), total
+                    mean = fma(
+                        splat(weights[k]), pair + load_lanes(source, i - k * jump, low, high, centre), mean
                     )
-                store_lanes(out, row * n + p, n - p, total)
+                store_lanes(out, row * n + p, n - p, mean)
                 p += LANES
         for a in range(d - 1, -1, -1):
             at[a] += 1
@@ -81,7 +93,8 @@ def across(
             for i in range(held):
                 at = (outer * held + i) * inner + start
                 for p in range(0, width, LANES):
-                    store(strip, i * _STRIP + p, load_lanes(source, at + p, 0, width - p, zero))
+                    prefetch(source, at + p + 2 * inner)
+                    store(strip, i * _STRIP + p, load_first(source, at + p, width - p))
             for row in range(rows):
                 to = (outer * rows + row) * inner + start
                 for p in range(0, width, 4 * LANES):
@@ -126,7 +139,13 @@ def along(
     source: np.ndarray, out: np.ndarray, add: np.ndarray, tiles: np.ndarray, weights: np.ndarray, n: int
 ) -> None:
     """Apply a band matrix to the last axis, four rows at a time, and add `add` unless it is empty."""
-    rows, zero = len(out) // n, splat(0.0)
+    rows, zero, width = len(out) // n, splat(0.0), n
+    margin = -min(tiles[:, 0].min(), 0)
+    for tile in range(len(tiles)):
+        width = max(width, tiles[tile, 0] + tiles[tile, 2] - tiles[tile, 1] + LANES)
+    width += margin + LANES
+    # Rows are copied between margins of zeros, so that the inner loop has no edges.
+    held = np.zeros(4 * width)
     for row in range(0, rows, 4):
         r0, r1, r2, r3 = (
             row * n,
@@ -134,22 +153,22 @@ def along(
             min(row + 2, rows - 1) * n,
             min(row + 3, rows - 1) * n,
         )
+        for p in range(0, n, LANES):
+            for i, r in enumerate((r0, r1, r2, r3)):
+                prefetch(source, r + p + 4 * n)
+                prefetch(add, r + p)
+                prefetch(out, r + p)
+                store(held, i * width + margin + p, load_first(source, r + p, n - p))
         for tile in range(len(tiles)):
-            p, i = tile * LANES, tiles[tile, 0]
+            p, i = tile * LANES, margin + tiles[tile, 0]
             a0 = a1 = a2 = a3 = zero
             if len(add):
-                a0, a1 = load_lanes(add, r0 + p, 0, n - p, zero), load_lanes(add, r1 + p, 0, n - p, zero)
-                a2, a3 = load_lanes(add, r2 + p, 0, n - p, zero), load_lanes(add, r3 + p, 0, n - p, zero)
+                a0, a1 = load_first(add, r0 + p, n - p), load_first(add, r1 + p, n - p)
+                a2, a3 = load_first(add, r2 + p, n - p), load_first(add, r3 + p, n - p)
             for k in range(tiles[tile, 1], tiles[tile, 2]):
                 w = load(weights, k * LANES)
-                if 0 <= i <= n - LANES:
-                    a0, a1 = fma(w, load(source, r0 + i), a0), fma(w, load(source, r1 + i), a1)
-                    a2, a3 = fma(w, load(source, r2 + i), a2), fma(w, load(source, r3 + i), a3)
-                else:
-                    a0 = fma(w, load_lanes(source, r0 + i, -i, n - i, zero), a0)
-                    a1 = fma(w, load_lanes(source, r1 + i, -i, n - i, zero), a1)
-                    a2 = fma(w, load_lanes(source, r2 + i, -i, n - i, zero), a2)
-                    a3 = fma(w, load_lanes(source, r3 + i, -i, n - i, zero), a3)
+                a0, a1 = fma(w, load(held, i), a0), fma(w, load(held, i + width), a1)
+                a2, a3 = fma(w, load(held, i + 2 * width), a2), fma(w, load(held, i + 3 * width), a3)
                 i += 1
             store_lanes(out, r0 + p, n - p, a0)
             store_lanes(out, r1 + p, n - p, a1)
@@ -159,27 +178,36 @@ def along(
 
 @kernel
 def gather(
-    mixed: np.ndarray, out: np.ndarray, first: int, ends: np.ndarray, columns: np.ndarray, weights: np.ndarray
+    source: np.ndarray,
+    out: np.ndarray,
+    factor: float,
+    first: int,
+    ends: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
-    """Add sparse rows, from row `first` on, to out (mode, point).
+    """Add sparse rows times `factor`, from row `first` on, to out (mode, point).
 
-    `mixed` has the modes innermost and a vector of padding, so that one index and one weight serve all.
+    A row is runs of eight weights along the last axis, each of which serves four modes at a time.
+    `source` (mode, point) has a vector of padding.
     """
-    modes = len(out)
-    for group in range(0, modes, LANES):
-        entry = 0
-        for row in range(len(ends)):
-            a0 = a1 = a2 = a3 = splat(0.0)
-            while entry + 4 <= ends[row]:
-                e = np.uint64(entry)
-                a0 = fma(splat(weights[e]), load(mixed, columns[e] * modes + group), a0)
-                a1 = fma(splat(weights[e + _1]), load(mixed, columns[e + _1] * modes + group), a1)
-                a2 = fma(splat(weights[e + _2]), load(mixed, columns[e + _2] * modes + group), a2)
-                a3 = fma(splat(weights[e + _3]), load(mixed, columns[e + _3] * modes + group), a3)
-                entry += 4
-            while entry < ends[row]:
-                a0 = fma(splat(weights[entry]), load(mixed, columns[entry] * modes + group), a0)
-                entry += 1
-            total = (a0 + a1) + (a2 + a3)
-            for m in range(min(LANES, modes - group)):
-                out[group + m, first + row] += lane(total, m)
+    modes, zero = len(out), splat(0.0)
+    size = source.shape[1]
+    for row in range(len(ends)):
+        for m in range(0, modes, 4):
+            m0, m1, m2, m3 = (
+                m * size,
+                min(m + 1, modes - 1) * size,
+                min(m + 2, modes - 1) * size,
+                min(m + 3, modes - 1) * size,
+            )
+            a0 = a1 = a2 = a3 = zero
+            for run in range(np.uint64(ends[row - 1] if row else 0), np.uint64(ends[row])):
+                prefetch(weights, run * np.uint64(LANES) + np.uint64(1024))
+                w, at = widen(weights, run * np.uint64(LANES)), starts[run]
+                a0, a1 = fma(w, load(source, m0 + at), a0), fma(w, load(source, m1 + at), a1)
+                if m + 2 < modes:
+                    a2, a3 = fma(w, load(source, m2 + at), a2), fma(w, load(source, m3 + at), a3)
+            sums = (total(a0), total(a1), total(a2), total(a3))
+            for i in range(min(4, modes - m)):
+                out[m + i, first + row] += factor * sums[i]

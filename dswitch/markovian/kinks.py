@@ -5,13 +5,15 @@ kink that sum has an error of order spacing², which swings with where the kink 
 defeats extrapolation. Both cures here change a few values so that the *sums* come out right.
 """
 
+# ruff: noqa: B023 (the closure is called within its own iteration)
+
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
 
 import numpy as np
 
 from dswitch.markovian.lattice import Box, Lattice
-from dswitch.simd import LANES, differ, inline, kernel
+from dswitch.simd import differences, inline, kernel, lowest_bit, peek
 
 MARGIN = 2  # a corrected value depends on points this far away
 # Samples per cell for a kink, and then for a jump, by the number of axes that the function depends on.
@@ -83,70 +85,76 @@ def correct(
 
     `frame` has rows: each axis's extent, its stride, and 1 if noise smooths it, else 0.
     """
-    d, size = frame.shape[1], value.shape[1]
-    n, at = frame[0, d - 1], np.zeros(d, np.int64)
+    d, size, q = frame.shape[1], value.shape[1], len(fixed)
+    n, inner = frame[0, d - 1], np.zeros(d, np.bool_)
     first, last = frame[2, d - 1], n - frame[2, d - 1]
-    for m in range(len(value)):
-        if (target[m] >= 0).sum() < 2:
-            continue
-        for base in range(0, size, n):
-            inner = True
-            for a in range(d - 1):
-                at[a] = base // frame[1, a] % frame[0, a]
-                inner &= frame[2, a] <= at[a] < frame[0, a] - frame[2, a]
-            for a in range(d if inner else 0):
-                if not frame[2, a] or (a < d - 1 and at[a] + 2 >= frame[0, a]):
-                    continue
-                stride, end = frame[1, a], last - (a == d - 1)
-                for start in range(base + first, base + end, LANES):
-                    flat = m * size + start
-                    if flat + stride + LANES <= policy.size and not differ(policy, flat, flat + stride):
-                        continue
-                    for p in range(start, min(start + LANES, base + end)):
-                        here, there = policy[m, p], policy[m, p + stride]
-                        if here != there:
-                            i = regime[m]
-                            rivals = (target[m, here], target[m, there], row[i, here], row[i, there])
-                            gain = (continuation, varying, rivals, fixed[i, here] - fixed[i, there])
-                            _correct_cell(value, m, p, a, frame, gain)
+    strides = frame[1] * frame[2]
+    for base in range(0, size, n):
+        inner[:] = strides > 0
+        for a in range(d - 1):
+            at = base // frame[1, a] % frame[0, a]
+            inner[a] &= at + 2 < frame[0, a]
+            if not frame[2, a] <= at < frame[0, a] - frame[2, a]:
+                inner[:] = False
+        for m in range(len(value)):
+            i = regime[m]
+            for a in range(d):
+                stride, end = strides[a], base + last - (a == d - 1)
+                for start in range(base + first, end if inner[a] else 0, 32):
+                    flat, count = m * size + start, min(32, end - start)
+                    if flat + stride + 32 <= policy.size:
+                        cells = differences(policy, flat, flat + stride, count)
+                    else:
+                        cells = 0
+                        for c in range(count):
+                            cells |= int(policy[m, start + c] != policy[m, start + c + stride]) << c
+                    while cells:
+                        p, cells = start + lowest_bit(cells), cells & (cells - 1)
+                        here, there = peek(policy, m * size + p), peek(policy, m * size + p + stride)
+                        old, new = peek(target, m * q + here) * size, peek(target, m * q + there) * size
+                        old_row, new_row = peek(row, i * q + here), peek(row, i * q + there)
+                        saved = peek(fixed, i * q + here) - peek(fixed, i * q + there)
+
+                        # What the second choice gains over the first. A closure costs no reference counts.
+                        def gain(p: int) -> float:
+                            total = peek(continuation, new + p) - peek(continuation, old + p) + saved
+                            if len(varying):
+                                total += peek(varying, old_row * size + p) if old_row >= 0 else 0.0
+                                total -= peek(varying, new_row * size + p) if new_row >= 0 else 0.0
+                            return total
+
+                        share, slope, bend = _crossing(
+                            gain(p - stride), gain(p), gain(p + stride), gain(p + 2 * stride)
+                        )
+                        sideways = 0.0
+                        for b in range(d):
+                            up, down = p + peek(strides, b) * (b != a), p - peek(strides, b) * (b != a)
+                            if up != p:
+                                near, far = gain(up) - gain(down), gain(up + stride) - gain(down + stride)
+                                sideways += ((near + share * (far - near)) / 2) ** 2
+                        if slope and sideways < np.inf:
+                            left, right = _terms(share, slope, bend, sideways)
+                            value[m, p] += left
+                            value[m, p + stride] += right
 
 
 @inline
-def _gain(gain: tuple, p: int) -> float:
-    """What the second choice gains over the first, at a point."""
-    continuation, varying, (first, second, first_row, second_row), saved = gain
-    total = continuation[second, p] - continuation[first, p] + saved
-    if first_row >= 0:
-        total += varying[first_row, p]
-    if second_row >= 0:
-        total -= varying[second_row, p]
-    return total
-
-
-@inline
-def _correct_cell(value: np.ndarray, m: int, p: int, a: int, frame: np.ndarray, gain: tuple) -> None:
-    stride = frame[1, a]
-    before, left = _gain(gain, p - stride), _gain(gain, p)
-    right, after = _gain(gain, p + stride), _gain(gain, p + 2 * stride)
+def _crossing(before: float, left: float, right: float, after: float) -> tuple[float, float, float]:
+    """Where in the cell a gain crosses 0, its slope there or 0 if it is no use, and its second difference."""
     rise, bend = right - left, (after - right - left + before) / 2
     # The test on the bend leaves out cells in which the gain is not smooth, and NaN from infinite costs.
-    if left <= 0 <= right and abs(bend) < rise < np.inf and rise > 1e-100:
-        share = -left / rise
-        share += bend / 2 * share * (1 - share) / (rise + bend * (share - 0.5))
-        share = min(max(share, 0.0), 1.0)
-        slope, sideways = rise + bend * (share - 0.5), 0.0
-        for b in range(frame.shape[1]):
-            if b != a and frame[2, b]:
-                up, down = p + frame[1, b], p - frame[1, b]
-                near, far = (
-                    _gain(gain, up) - _gain(gain, down),
-                    _gain(gain, up + stride) - _gain(gain, down + stride),
-                )
-                sideways += ((near + share * (far - near)) / 2) ** 2
-        if sideways < np.inf:
-            # Every axis that crosses the kink sees it; each corrects in proportion to its squared slope.
-            part, rest = slope**2 / (slope**2 + sideways), 1 - share
-            second, third = rest * (rest - 1) + 1 / 6, rest * (rest - 0.5) * (rest - 1)
-            mass, moment = part * (second * slope / 2 + third * bend / 6), part * third * slope / 3
-            value[m, p] += mass * rest - moment
-            value[m, p + stride] += mass * share + moment
+    if not (left <= 0 <= right and abs(bend) < rise < np.inf and rise > 1e-100):
+        return 0.0, 0.0, 0.0
+    share = -left / rise
+    share += bend / 2 * share * (1 - share) / (rise + bend * (share - 0.5))
+    share = min(max(share, 0.0), 1.0)
+    return share, rise + bend * (share - 0.5), bend
+
+
+@inline
+def _terms(share: float, slope: float, bend: float, sideways: float) -> tuple[float, float]:
+    """For the cell's two ends. Each axis that crosses a kink corrects in proportion to its squared slope."""
+    part, rest = slope**2 / (slope**2 + sideways), 1 - share
+    second, third = rest * (rest - 1) + 1 / 6, rest * (rest - 0.5) * (rest - 1)
+    mass, moment = part * (second * slope / 2 + third * bend * (1 / 6)), part * third * slope * (1 / 3)
+    return mass * rest - moment, mass * share + moment

@@ -14,7 +14,7 @@ from dswitch.run import PROCESS_BYTES, Needs
 from dswitch.store.schema import WORK, Field
 
 _BLOCK_VALUES = 2**22  # some 30 ms of work, against about 1 ms of scheduling
-_BLOCK_WEIGHTS = 2**24
+_BLOCK_WEIGHTS = 2**22  # runs of them, of 36 bytes each
 _SPLIT_WORK = 2**19  # a step with less work than this is faster in one task
 _SAVED_BYTES = 2**30
 _STRETCH_WORK = 1e9  # for each thread: several seconds
@@ -31,10 +31,12 @@ class Layout:
         self._weights = sum(step.entries for step in scheme.transitions)
         # Work is counted in updates of one value by the fast step, which take about 5 ns.
         rebuilt = sum(
-            step.entries * (1 + len(self.shape)) for step in scheme.transitions if step.motion.timed
+            step.entries * 5 * (1 + len(self.shape)) for step in scheme.transitions if step.motion.timed
         )
         timed = 6 * self._regimes * scheme.dynamics.clock.timed * scheme.parts
-        self.step_work = self._points * (self.modes + self._weights / 6 + rebuilt + timed)
+        self.step_work = self._points * (
+            self.modes + self._weights * (1 + self.modes / 4) / 3 + rebuilt + timed
+        )
         self.work = (self.step_work + 4000 * (1 + timed + 8 * scheme.moving)) * scheme.steps
         self.work += (scheme.parts - 1) * (self._points * self._regimes * math.sqrt(scheme.parts) + 2e5)
         self.chunk = self._cut()
@@ -102,7 +104,7 @@ class Layout:
     @property
     def _held_bytes(self) -> float:
         """Two and a half slices, the rewards, and the weights."""
-        return self._points * (30 * self.modes + 12 * self._weights)
+        return self._points * (30 * self.modes + 36 * self._weights)
 
     @cached_property
     def _task_bytes(self) -> float:
@@ -117,7 +119,7 @@ class Layout:
         # In the window: the values, two buffers and a profit. In the block: its results, and their copies for the store.
         return (
             window * 8 * (self.modes + 4)
-            + wide * (50 * self.modes + 12 * self._weights)
+            + wide * (50 * self.modes + 36 * self._weights)
             + bands * (not self._weights)
         )
 

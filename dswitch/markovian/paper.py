@@ -94,7 +94,7 @@ class PaperScheme(Scheme):
             rim = self._beyond(mesh, self.lattice.axes[0].spacing * 1.01) & ~self._beyond(mesh)
             found.append(np.argwhere(rim) + i * np.eye(len(whole))[0])
         shell = np.concatenate(found)
-        return shell, Nearest(shell)
+        return shell, Nearest(shell, "tree")
 
 
 class _Projection:
@@ -102,7 +102,7 @@ class _Projection:
 
     def __init__(self, scheme: PaperScheme, motion: Motion) -> None:
         self.scheme, self.motion = scheme, motion
-        self.entries = scheme.nodes if motion.noises else 1
+        self.entries = min(scheme.nodes, scheme.lattice.size // 8 + 1) if motion.noises else 1
 
     def chain(self, box: Box, t: float, still: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
         scheme = self.scheme
@@ -111,4 +111,4 @@ class _Projection:
         def destinations(y: np.ndarray) -> np.ndarray:
             return scheme.project(self.motion.step(t, scheme.h, y, nodes.T[..., None]))
 
-        return [Gather(scheme.lattice, box, destinations, shares * scheme.discount, window_only)]
+        return [Gather(scheme.lattice, box, destinations, shares, scheme.discount, window_only)]

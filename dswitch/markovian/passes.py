@@ -86,27 +86,32 @@ class Gather:
         box: Box,
         destinations: Callable[[np.ndarray], np.ndarray],
         shares: np.ndarray,
+        factor: float,
         window_only: bool,
     ) -> None:
         points = lattice.points(box)
-        self._size = points.shape[1]
-        batch = max(2**21 // (len(shares) * weights.CUBIC ** len(box)), 16)
+        self._size, self._factor = points.shape[1], factor
+        batch = max(2**19 // (len(shares) * weights.CUBIC ** (len(box) - 1)), 16)
         starts = range(0, self._size, batch)
-        self.window = union(*(lattice.around(destinations(points[:, p : p + batch])) for p in starts))
-        self.window = (*self.window[:-1], lattice.whole[-1])
+        self.window = lattice.whole
+        if box != lattice.whole:
+            self.window = union(*(lattice.around(destinations(points[:, p : p + batch])) for p in starts))
+            self.window = (*self.window[:-1], lattice.whole[-1])
         self._rows = []
-        if not window_only:
-            frame = (lattice.geometry, np.array(self.window), np.full(math.prod(extents(self.window)), -1))
-            for p in starts:
-                self._rows.append(
-                    (p, *weights.sparse_rows(destinations(points[:, p : p + batch]), shares, *frame))
-                )
+        sums = np.zeros((math.prod(extents(self.window)[:-1]), lattice.shape[-1]))
+        for p in () if window_only else starts:
+            positions = destinations(points[:, p : p + batch]).transpose(0, 2, 1).copy().reshape(len(box), -1)
+            self._rows.append(
+                (p, *weights.sparse_rows(positions, shares, lattice.geometry, np.array(self.window), sums))
+            )
         self.nbytes = sum(part.nbytes for rows in self._rows for part in rows[1:])
 
     def __call__(self, source: np.ndarray, out: np.ndarray, add: np.ndarray) -> None:
-        modes = len(out) // self._size
-        mixed = np.zeros(len(source) + LANES)
-        mixed[:-LANES].reshape(-1, modes)[...] = source.reshape(modes, -1).T
+        by_mode = source.reshape(len(out) // self._size, -1)
+        # Room for a run's overhang, and enough more that the modes do not share sets of the cache.
+        size = by_mode.shape[1]
+        padded = np.empty((len(by_mode), size + LANES + (136 - size - LANES) % 512))
+        padded[:, :size], padded[:, size:] = by_mode, 0
         out[:] = add if len(add) else 0
         for rows in self._rows:
-            kernels.gather(mixed, out.reshape(modes, -1), *rows)
+            kernels.gather(padded, out.reshape(-1, self._size), self._factor, *rows)

@@ -36,9 +36,11 @@ class Transition:
 
     @property
     def entries(self) -> int:
-        """About how many weights each point keeps."""
+        """About how many runs of weights each point keeps."""
         d, noises = len(self.lattice.axes), self.motion.noises
-        return {"separate": 0, "gaussian": 4**d, "general": 8**noises * 5 ** (d - noises)}[self.kind]
+        return {"separate": 0, "gaussian": 4 ** (d - 1), "general": 8**noises * 5 ** (d - noises) // 5}[
+            self.kind
+        ]
 
     def chain(self, box: Box, t: float, still: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
         """The passes that fill `box` for the step from t, in the order in which they run.
@@ -58,7 +60,7 @@ class Transition:
             moved[list(still)] = y[list(still), None]
             return lattice.positions(moved)
 
-        chain: list[Pass] = [Gather(lattice, box, destinations, shares * self.factor, window_only)]
+        chain: list[Pass] = [Gather(lattice, box, destinations, shares, self.factor, window_only)]
         for direction, variance in directions or []:
             chain.insert(0, Smooth(lattice, chain[0].window, direction, variance))
         return chain
@@ -161,4 +163,4 @@ def _flow(part: Motion, axis: Axis, t: float, h: float) -> Band:
 def _band(axis: Axis, destinations: np.ndarray, shares: np.ndarray, order: int | None = None) -> Band:
     # Without noise, kinks are never smoothed, and a quintic would ring at them.
     order = order or (weights.QUINTIC if len(shares) > 1 else weights.CUBIC)
-    return weights.band(axis.position(destinations), shares, np.array(axis.geometry), order)
+    return weights.band(axis.position(destinations), shares, axis.geometry, order)

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dswitch.simd import inline, kernel
+from dswitch.simd import LANES, inline, kernel
 
 CUBIC, QUINTIC = 4, 6  # points read on each axis
 
@@ -41,7 +41,7 @@ def hermite(noises: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inline
-def stencil(position: float, geometry: np.ndarray, order: int, weights: np.ndarray) -> tuple[int, int]:
+def stencil(position: float, geometry: tuple[float, ...], order: int, weights: np.ndarray) -> tuple[int, int]:
     """Fill in the weights for a value at `position` on an axis; give the first index and their number.
 
     Where the lattice truncates the state, values go on linearly in the user's units.
@@ -75,7 +75,7 @@ def stencil(position: float, geometry: np.ndarray, order: int, weights: np.ndarr
 
 @kernel
 def band(
-    positions: np.ndarray, shares: np.ndarray, geometry: np.ndarray, order: int
+    positions: np.ndarray, shares: np.ndarray, geometry: tuple[float, ...], order: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For positions (node, row) on one axis: each row's first index, its number of weights, and those."""
     size, rows = int(geometry[0]), positions.shape[1]
@@ -99,53 +99,83 @@ def band(
 
 
 @inline
-def _corners(
-    position: np.ndarray,
+def _lines(
+    positions: np.ndarray,
+    p: int,
     geometry: np.ndarray,
     window: np.ndarray,
     index: np.ndarray,
     share: np.ndarray,
     weights: np.ndarray,
-) -> int:
-    """Fill in the flat indices in `window`, and the weights, of cubic interpolation at one position."""
+) -> tuple[int, int, int]:
+    """Cubic interpolation at position p, as lines along the last axis.
+
+    It fills in each line's index in `window` and its share, and the weights along the lines. It gives the
+    number of lines, the first point that is read on each, and the number of those points.
+    """
     index[0], share[0], filled = 0, 1.0, 1
-    for a in range(len(position)):
-        first, count = stencil(position[a], geometry[a], CUBIC, weights)
-        for c in range(filled - 1, -1, -1):
-            base, outer = index[c] * (window[a, 1] - window[a, 0]) + first - window[a, 0], share[c]
+    for a in range(len(positions)):
+        first, count = stencil(
+            positions[a, p], (geometry[a, 0], geometry[a, 1], geometry[a, 2], geometry[a, 3]), CUBIC, weights
+        )
+        first -= window[a, 0]
+        for c in range(filled - 1 if a < len(positions) - 1 else -1, -1, -1):
+            base, outer = index[c] * (window[a, 1] - window[a, 0]) + first, share[c]
             for i in range(count):
                 index[c * count + i], share[c * count + i] = base + i, outer * weights[i]
-        filled *= count
-    return filled
+        filled *= count if a < len(positions) - 1 else 1
+    return filled, first, count
 
 
 @kernel
 def sparse_rows(
-    positions: np.ndarray, shares: np.ndarray, geometry: np.ndarray, window: np.ndarray, slot: np.ndarray
+    positions: np.ndarray, shares: np.ndarray, geometry: np.ndarray, window: np.ndarray, sums: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For positions (axis, node, row): the rows' ends, indices in `window`, and weights.
+    """For positions (axis, row and then node): each row's end, and its runs' starts in `window` and weights.
 
-    `slot` has an entry of -1 for each point of the window, and is left so.
+    `sums` has a 0 for each point of the window, by line, and is left so. The weights are singles, since
+    reading them is the whole cost of a step; each passes its rounding error on, so that their sum holds.
     """
-    d, nodes, rows = positions.shape
+    d, nodes, n = len(positions), len(shares), sums.shape[1]
+    rows, most = positions.shape[1] // nodes, min(nodes * CUBIC ** (d - 1), len(sums) * -(-n // LANES))
     index, share, weights = np.empty(CUBIC**d, np.int64), np.empty(CUBIC**d), np.empty(QUINTIC)
-    most = min(nodes * CUBIC**d, len(slot))
-    ends, columns, values = np.empty(rows, np.int64), np.empty(rows * most, np.int32), np.empty(rows * most)
-    used = 0
+    ends, starts, table = (
+        np.empty(rows, np.int64),
+        np.empty(2 * rows * most, np.int32),
+        np.empty((2 * rows * most, LANES), np.float32),
+    )
+    met, low, high, used = np.empty(most, np.int64), np.full(len(sums), n), np.zeros(len(sums), np.int64), 0
     for row in range(rows):
-        start = used
+        lines, owed = 0, 0.0
         for node in range(nodes):
-            for c in range(_corners(positions[:, node, row], geometry, window, index, share, weights)):
-                at = slot[index[c]]
-                if at < 0:
-                    slot[index[c]], columns[used], values[used] = used, index[c], shares[node] * share[c]
-                    used += 1
-                else:
-                    values[at] += shares[node] * share[c]
-        for entry in range(start, used):
-            slot[columns[entry]] = -1
+            filled, first, count = _lines(
+                positions, row * nodes + node, geometry, window, index, share, weights
+            )
+            for c in range(filled):
+                line = index[c]
+                if high[line] == 0:
+                    met[lines], lines = line, lines + 1
+                low[line], high[line] = min(low[line], first), max(high[line], first + count)
+                for i in range(count):
+                    sums[line, first + i] += shares[node] * share[c] * weights[i]
+        for c in range(lines):
+            line = met[c]
+            at = low[line]
+            while at < high[line]:
+                if sums[line, at] == 0:
+                    at += 1
+                    continue
+                starts[used] = line * n + at
+                for i in range(LANES):
+                    table[used, i] = 0.0
+                    if at + i < n and sums[line, at + i] != 0:
+                        owed, sums[line, at + i] = owed + sums[line, at + i], 0.0
+                        table[used, i] = owed
+                        owed -= table[used, i]
+                used, at = used + 1, at + LANES
+            low[line], high[line] = n, 0
         ends[row] = used
-    return ends, columns[:used].copy(), values[:used].copy()
+    return ends, starts[:used].copy(), table[:used].copy()
 
 
 @kernel
@@ -155,12 +185,15 @@ def interpolate(
     """Values (field, flat window) at positions (axis, point), by cubics."""
     d, n = positions.shape
     index, share, weights = np.empty(CUBIC**d, np.int64), np.empty(CUBIC**d), np.empty(QUINTIC)
-    out = np.empty((len(values), n))
+    out, length = np.empty((len(values), n)), window[d - 1, 1] - window[d - 1, 0]
     for p in range(n):
-        count = _corners(positions[:, p], geometry, window, index, share, weights)
+        filled, first, count = _lines(positions, p, geometry, window, index, share, weights)
         for field in range(len(values)):
             total = 0.0
-            for c in range(count):
-                total += share[c] * values[field, index[c]]
+            for c in range(filled):
+                at, line = np.uint64(index[c] * length + first), 0.0
+                for i in range(np.uint64(count)):
+                    line += weights[i] * values[field, at + i]
+                total += share[c] * line
             out[field, p] = total
     return out

@@ -136,10 +136,10 @@ class _Picture:
                 times[first], times[last], color=self.colours[operation[first]], alpha=0.45, linewidth=0
             )
         for a, style in zip(self.axes, ("-", ":"), strict=False):
-            axes.plot(times, sample["state"].values[:, a], style, color="black", linewidth=1, label=names[a])
-        if len(self.axes) > 1:
-            axes.legend()
-        axes.set(title=f"One path, starting in {self.start}", ylabel=", ".join(names[a] for a in self.axes))
+            own = axes if style == "-" else axes.twinx()
+            own.plot(times, sample["state"].values[:, a], style, color="black", linewidth=1)
+            own.set(ylabel=names[a] + " (dotted)" * (style == ":"))
+        axes.set(title=f"One path, starting in {self.start}")
         self._label_time(axes)
 
     def shares(self, axes: Any) -> None:

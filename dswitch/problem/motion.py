@@ -24,8 +24,14 @@ class Coordinates:
         self.low, self.high = self.from_user(low), self.from_user([state.high for state in problem.states])
 
     def to_user(self, y: Sequence[Any] | np.ndarray) -> list[Any]:
-        exp = exponential if isinstance(y, np.ndarray) and y.ndim == 2 else np.exp  # paths
-        x = [exp(part) if log else part for log, part in zip(self.log, y, strict=True)]
+        paths = isinstance(y, np.ndarray) and y.ndim == 2
+        if paths and all(self.log):
+            x = list(exponential(np.ravel(y)).reshape(np.shape(y)))
+        else:
+            x = [
+                (exponential if paths else np.exp)(part) if log else part
+                for log, part in zip(self.log, y, strict=True)
+            ]
         for a, state in enumerate(self.problem.states):
             if self.log[a] and (state.low > 0 or state.high < math.inf):  # exp(log(limit)) may miss the limit
                 x[a] = np.where(

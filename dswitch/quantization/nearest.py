@@ -4,9 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.simd import LANES, fma, if_greater, inline, kernel, lane, load, splat
+from dswitch.simd import (
+    LANES,
+    fma,
+    if_greater,
+    inline,
+    kernel,
+    lane,
+    load,
+    lowest_lane,
+    minimum,
+    peek,
+    splat,
+    store,
+)
 
-_TILE = 4  # nodes scored together
+_WIDE = 2 * LANES  # singles in a vector
 
 
 class Nearest:
@@ -25,13 +38,14 @@ class Nearest:
             self._data = _plant(nodes)
         else:
             centre = nodes.mean(axis=0)
-            scores = np.zeros((-(-n // _TILE) * _TILE, d + 1))
-            scores[:n, :d], scores[:n, d], scores[n:, d] = (
-                centre - nodes,
-                ((nodes - centre) ** 2).sum(axis=1) / 2,
-                np.inf,
-            )
-            self._data = (scores, centre)
+            radius = np.sqrt(((nodes - centre) ** 2).sum(axis=1).max()) or 1.0
+            padded = np.full((-(-n // LANES) * LANES, d), 1e150)
+            padded[:n] = nodes
+            scores, unit = np.zeros((len(padded), d + 1), np.float32), (centre - nodes) / radius
+            scores[:n, :d], scores[:n, d], scores[n:, d] = unit, (unit**2).sum(axis=1) / 2, np.inf
+            groups = np.ascontiguousarray(padded.reshape(-1, LANES, d).transpose(0, 2, 1))
+            tiles = scores.reshape(-1, 4, d + 1).transpose(0, 2, 1).ravel()
+            self._data = (tiles, np.append(centre, 1 / radius), groups)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The node's index for each of the points (axis, point)."""
@@ -60,43 +74,67 @@ def _bisect(edges: np.ndarray, order: np.ndarray, points: np.ndarray, found: np.
 
 
 @kernel
-def _scan(scores: np.ndarray, centre: np.ndarray, points: np.ndarray, found: np.ndarray) -> None:
-    """Minimise |c|²/2 - c·x, for two vectors of points and four nodes at a time."""
+def _scan(
+    scores: np.ndarray, frame: np.ndarray, groups: np.ndarray, points: np.ndarray, found: np.ndarray
+) -> None:
+    """Find each point's best group of eight nodes by |c|²/2 - c·x in single precision, for sixteen points
+    at a time, and then its node in double. If another group is within rounding, all are searched again."""
     d, n = points.shape
-    held = np.zeros((d, 2 * LANES))
-    for p in range(0, n, 2 * LANES):
-        count = min(2 * LANES, n - p)
+    held, verdict = np.zeros((d, _WIDE), np.float32), np.empty((4, _WIDE), np.float32)
+    for first in range(0, n, _WIDE):
+        count, norm = min(_WIDE, n - first), splat(np.float32(0))
         for a in range(d):
             for i in range(count):
-                held[a, i] = points[a, p + i] - centre[a]
-        best_a = best_b = splat(np.inf)
-        node_a = node_b = splat(0.0)
-        for c in range(0, len(scores), _TILE):
-            s0, s1, s2, s3 = scores[c], scores[c + 1], scores[c + 2], scores[c + 3]
-            a0, a1, a2, a3 = splat(s0[d]), splat(s1[d]), splat(s2[d]), splat(s3[d])
-            b0, b1, b2, b3 = a0, a1, a2, a3
-            for a in range(d):
-                u, v = load(held, 2 * a * LANES), load(held, (2 * a + 1) * LANES)
-                w0, w1, w2, w3 = splat(s0[a]), splat(s1[a]), splat(s2[a]), splat(s3[a])
-                a0, a1, a2, a3 = fma(w0, u, a0), fma(w1, u, a1), fma(w2, u, a2), fma(w3, u, a3)
-                b0, b1, b2, b3 = fma(w0, v, b0), fma(w1, v, b1), fma(w2, v, b2), fma(w3, v, b3)
-            i0, i1, i2, i3 = splat(float(c)), splat(c + 1.0), splat(c + 2.0), splat(c + 3.0)
-            best_a, node_a = _lower(
-                (best_a, node_a), _lower(_lower((a0, i0), (a1, i1)), _lower((a2, i2), (a3, i3)))
-            )
-            best_b, node_b = _lower(
-                (best_b, node_b), _lower(_lower((b0, i0), (b1, i1)), _lower((b2, i2), (b3, i3)))
-            )
+                held[a, i] = (points[a, first + i] - frame[a]) * frame[d]
+        # With a constant, the compiler unrolls the loop over axes. That pays while they are few.
+        if d == 2:
+            winner, best, second = _best_group(scores, held, 2, len(groups))
+        elif d == 3:
+            winner, best, second = _best_group(scores, held, 3, len(groups))
+        elif d == 4:
+            winner, best, second = _best_group(scores, held, 4, len(groups))
+        elif d == 5:
+            winner, best, second = _best_group(scores, held, 5, len(groups))
+        else:
+            winner, best, second = _best_group(scores, held, d, len(groups))
+        for a in range(d):
+            norm = fma(load(held, a * _WIDE), load(held, a * _WIDE), norm)
+        store(verdict, 0, winner)
+        store(verdict, _WIDE, best)
+        store(verdict, 2 * _WIDE, second)
+        store(verdict, 3 * _WIDE, norm)
         for i in range(count):
-            found[p + i] = int(lane(node_a, i) if i < LANES else lane(node_b, i - LANES))
+            sure = verdict[2, i] - verdict[1, i] > 1.2e-7 * (d + 3) * (1 + verdict[3, i])
+            low, least = int(verdict[0, i]) if sure else 0, np.inf
+            for g in range(low, low + 1 if sure else len(groups)):
+                squares = splat(0.0)
+                for a in range(d):
+                    gaps = load(groups, (g * d + a) * LANES) - splat(points[a, first + i])
+                    squares = fma(gaps, gaps, squares)
+                c = lowest_lane(squares)
+                if sure or lane(squares, c) < least:
+                    least, found[first + i] = 0.0 if sure else lane(squares, c), g * LANES + c
 
 
 @inline
-def _lower(first: Any, second: Any) -> Any:
-    """Of two (score, node) pairs, the one with the lower score in each lane."""
-    return if_greater(first[0], second[0], second[0], first[0]), if_greater(
-        first[0], second[0], second[1], first[1]
-    )
+def _best_group(scores: np.ndarray, held: np.ndarray, d: int, groups: int) -> Any:
+    """The best group, its score, and the next best group's score. `scores` is (tile, axis and 1, four nodes)."""
+    best = second = splat(np.float32(np.inf))
+    winner, label, one = splat(np.float32(0)), np.float32(0), np.float32(1)
+    for g in range(groups):
+        score = splat(np.float32(np.inf))
+        for half in range(2):
+            at = (2 * g + half) * 4 * (d + 1)
+            s0, s1 = splat(peek(scores, at + 4 * d)), splat(peek(scores, at + 4 * d + 1))
+            s2, s3 = splat(peek(scores, at + 4 * d + 2)), splat(peek(scores, at + 4 * d + 3))
+            for a in range(d):
+                x, c = load(held, a * _WIDE), at + 4 * a
+                s0, s1 = fma(splat(peek(scores, c)), x, s0), fma(splat(peek(scores, c + 1)), x, s1)
+                s2, s3 = fma(splat(peek(scores, c + 2)), x, s2), fma(splat(peek(scores, c + 3)), x, s3)
+            score = minimum(score, minimum(minimum(s0, s1), minimum(s2, s3)))
+        second = minimum(second, if_greater(score, best, score, best))
+        winner, best, label = if_greater(best, score, splat(label), winner), minimum(best, score), label + one
+    return winner, best, second
 
 
 def _plant(nodes: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -147,6 +185,5 @@ def _descend(
             for a in range(d):
                 gaps = load(leaves, (leaf * d + a) * LANES) - splat(points[a, p])
                 squares = fma(gaps, gaps, squares)
-            for i in range(LANES):
-                if lane(squares, i) < best:
-                    best, found[p] = lane(squares, i), members[leaf, i]
+            if lane(squares, i := lowest_lane(squares)) < best:
+                best, found[p] = lane(squares, i), members[leaf, i]

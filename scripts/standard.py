@@ -1,0 +1,75 @@
+"""Standard problems from the literature, with their values, for the benchmarks and the tests."""
+
+from typing import Any, NamedTuple
+
+import dswitch
+
+
+class Case(NamedTuple):
+    problem: dswitch.Problem
+    value: dict[str, float]
+
+    def error(self, found: dict[str, float]) -> float:
+        """The largest error, relative to the largest value."""
+        return max(abs(found[name] - v) for name, v in self.value.items()) / max(
+            map(abs, self.value.values())
+        )
+
+
+def _lognormal(name: str, initial: float, growth: str, volatility: float) -> dict[str, Any]:
+    return {
+        "initial": initial,
+        "drift": f"{name} * ({growth})",
+        "volatility": f"{volatility} * {name}",
+        "scale": "log",
+    }
+
+
+def _option(states: dict[str, Any], payoff: str, **keys: Any) -> dswitch.Problem:
+    regimes, costs = {"holding": {}, "exercised": {}}, {"holding": {"exercised": f"-max({payoff}, 0)"}}
+    return dswitch.Problem(state=states, regime=regimes, cost=costs, **keys)
+
+
+def paper() -> Case:
+    return Case(dswitch.load("paper"), {"one": 2.625053827, "two": 2.128459283})
+
+
+def put() -> Case:
+    """Longstaff and Schwartz (2001) print 4.478; the further digits are from fine finite differences."""
+    state = {"s": _lognormal("s", 36.0, "0.06", 0.2)}
+    return Case(_option(state, "40 - s", horizon=1.0, discount=0.06, decisions=50), {"holding": 4.477811})
+
+
+def max_call(assets: int) -> Case:
+    """For 5 and 10 assets, within the intervals of Becker, Cheridito and Jentzen (2019)."""
+    states = {f"s{i}": _lognormal(f"s{i}", 100.0, "-0.05", 0.2) for i in range(assets)}
+    problem = _option(states, f"max({', '.join(states)}) - 100", horizon=3.0, discount=0.05, decisions=9)
+    return Case(problem, {"holding": {2: 13.9016, 5: 26.156, 10: 38.334}[assets]})
+
+
+def tolling(fuels: int, reduced: bool = False) -> Case:
+    """A plant with three levels that burns the geometric mean of some fuels.
+
+    That mean is a mean-reverting price itself, so the `reduced` problem has two states and the same value.
+    """
+    share = (0.49 + 0.51 / fuels) ** 0.5  # of one fuel's volatility, that the mean has
+    names = ["gas0"] if reduced else [f"gas{i}" for i in range(fuels)]
+    states = {"power": _lognormal("power", 10.0, "2 * log(10 / power)", 0.8)}
+    for name in names:
+        growth = f"log(10 / {name}) + {0.08 * (share**2 - 1) * reduced}"
+        states[name] = _lognormal(name, 10.0, growth, 0.4 * (share if reduced else 1))
+    problem = dswitch.Problem(
+        horizon=0.5,
+        decisions=100,
+        state=states,
+        define={"gas": "gas0" if len(names) == 1 else f"({' * '.join(names)}) ^ (1 / {fuels})"},
+        correlation={"default": 0.49, "power": dict.fromkeys(names, 0.7 / (share if reduced else 1))},
+        regime={
+            "off": {},
+            "half": {"profit": "10 * (power - gas)"},
+            "full": {"profit": "20 * (power - 1.1 * gas)"},
+        },
+        cost={"default": 0.25, "off": {"full": 0.45}, "full": {"off": 0.45}},
+    )
+    known = {1: (4.18450, 4.16560, 3.91560), 2: (3.7674, 3.7473, 3.4973), 9: (3.4177, 3.3963, 3.1463)}
+    return Case(problem, dict(zip(("off", "half", "full"), known.get(fuels, ()), strict=False)))
