@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dswitch.simd import LANES, fma, fused, kernel, load_first, splat, store_lanes
+from dswitch.simd import LANES, fma, fused, kernel, load_first, plain, splat, store_lanes
 
 
 def affine(matrix: np.ndarray, points: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
@@ -12,14 +12,14 @@ def affine(matrix: np.ndarray, points: np.ndarray, shift: np.ndarray | None = No
     out = np.empty((len(matrix), *points.shape[1:]))
     shift = np.zeros(len(matrix)) if shift is None else np.array(shift, dtype=float)
     if out.size:
-        flat = np.require(points, float, "CW").reshape(len(points), out[0].size)
+        flat = plain(points).reshape(len(points), out[0].size)
         _affine(np.array(matrix, dtype=float, order="C"), shift, flat, out.reshape(len(matrix), -1))
     return out
 
 
 @kernel
 def _affine(matrix: np.ndarray, shift: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
-    n, _zero = points.shape[1], splat(0.0)
+    n = points.shape[1]
     for first in range(0, n, 32 * LANES):
         for a in range(len(matrix)):
             columns = np.nonzero(matrix[a])[0]
@@ -33,7 +33,7 @@ def _affine(matrix: np.ndarray, shift: np.ndarray, points: np.ndarray, out: np.n
 def exponential(y: np.ndarray) -> np.ndarray:
     """np.exp to within two units in the last place. NumPy's own is scalar without AVX-512."""
     out = np.empty(len(y))
-    return out if _exponential(np.require(y, float, "CW"), out) else np.exp(y)
+    return out if _exponential(plain(y), out) else np.exp(y)
 
 
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(13, -1, -1))

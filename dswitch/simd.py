@@ -12,19 +12,26 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 8
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
-fused = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-inline = numba.njit(inline="always", error_model="numpy")
+kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
+fused: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+intrinsic: Any = numba.extending.intrinsic
+inline: Any = numba.njit(inline="always", error_model="numpy")
 
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _MASK = ir.VectorType(ir.IntType(1), LANES)
+
+
+def plain(array: np.ndarray, dtype: Any = float) -> np.ndarray:
+    """Contiguous and writable, since a kernel is compiled again for any other kind of array."""
+    return np.require(array, dtype, ["C", "W"])
 
 
 class _Vector(types.Type):
@@ -237,7 +244,8 @@ def total(v: Any) -> Any:
 
 @intrinsic
 def differences(typing: Any, array: Any, first: Any, second: Any, count: Any) -> Any:
-    """A bit for each place in which two runs of up to 32 16-bit integers differ. Both must have room for 32."""
+    """A bit for each place in which two runs of up to 32 16-bit integers differ. Both must have
+    room for 32."""
 
     def emit(context: Any, builder: Any, signature: Any, a: Any) -> Any:
         runs = (

@@ -67,7 +67,8 @@ def plan(problem: Problem, method: methods.Method | None = None) -> LatticePlan 
     if method.steps and problem.decisions and method.steps % problem.decisions:
         above = problem.decisions * (method.steps // problem.decisions + 1)
         raise InputError(
-            f"method.steps is {method.steps}, which is no multiple of decisions ({problem.decisions}). Use {above}."
+            f"method.steps is {method.steps}, "
+            f"which is no multiple of decisions ({problem.decisions}). Use {above}."
         )
     if method.scheme == "paper":
         dynamics = Dynamics(problem, euler=True)

@@ -34,7 +34,8 @@ def _check_count(problem: Problem, dates: int) -> None:
     count = sum(_stays(problem, dates)) * _allowances(problem, dates)
     if count > _MOST_MODES:
         raise InputError(
-            f"min_stay and max_switches need {count:,} values at each point with {dates:,} dates, over the limit "
+            f"min_stay and max_switches need {count:,} values at each point with {dates:,} dates, "
+            "over the limit "
             f"of {_MOST_MODES:,}. Use fewer decisions or steps, or drop a cap that never binds."
         )
 

@@ -42,7 +42,7 @@ def _reference(
 ) -> np.ndarray:
     values = finite_differences(
         x, [drift] * 2, [volatility] * 2, [lambda t, x: 0.0, profit], np.zeros((2, len(x))), cost,
-        problem.horizon, problem.discount, problem.decisions, 2000 if problem.decisions else 4000,
+        problem.horizon, problem.discount, problem.decisions, 2000,
     )  # fmt: skip
     return np.array([np.interp(x0, x, v) for v in values])
 
@@ -132,10 +132,17 @@ def controlled(rng: Random) -> Case:
     problem = dswitch.Problem(state={"x": {"initial": 1.0}}, regime=regimes, cost={"default": 0.03}, **keys)
     y = np.linspace(-7, 7, 4001)
     values = finite_differences(
-        y, [lambda y, i=i: mu[i] - sigma[i] ** 2 / 2 for i in (0, 1)], [lambda y, i=i: sigma[i] for i in (0, 1)],
-        [lambda t, y, i=i: np.exp(y / 2) - i * upkeep for i in (0, 1)], np.array([np.minimum(np.exp(y), 2)] * 2),
-        0.03 * (1 - np.eye(2))[..., None], keys["horizon"], 0.1, keys["decisions"], 2000,
-    )  # fmt: skip
+        y,
+        [lambda y, i=i: mu[i] - sigma[i] ** 2 / 2 for i in (0, 1)],
+        [lambda y, i=i: sigma[i] for i in (0, 1)],
+        [lambda t, y, i=i: np.exp(y / 2) - i * upkeep for i in (0, 1)],
+        np.array([np.minimum(np.exp(y), 2)] * 2),
+        0.03 * (1 - np.eye(2))[..., None],
+        keys["horizon"],
+        0.1,
+        keys["decisions"],
+        2000,
+    )
     return problem, values[:, 2000]
 
 
@@ -260,12 +267,14 @@ def main(count: int = 108, seed: int = 0) -> int:
         trials.append(t := trial(number, seed))
         notes = " over the tolerance" * bool(t.error > t.tolerance) + " (warned)" * t.warned
         print(
-            f"{number:3} {t.kind:17} asked {t.tolerance:.0e}  estimated {t.estimate:.1e}  true {t.error:.1e} {t.seconds:6.2f} s{notes}"
+            f"{number:3} {t.kind:17} asked {t.tolerance:.0e}  estimated {t.estimate:.1e}  true "
+            f"{t.error:.1e} {t.seconds:6.2f} s{notes}"
         )
     ratios = np.array([t.error / t.tolerance for t in trials])
     covered = np.mean([t.error <= t.estimate for t in trials])
     print(
-        f"Within the tolerance: {np.mean(ratios <= 1):.1%}. Worst: {ratios.max():.2f} times it. Within the estimate: {covered:.1%}."
+        f"Within the tolerance: {np.mean(ratios <= 1):.1%}. Worst: {ratios.max():.2f} times it. "
+        f"Within the estimate: {covered:.1%}."
     )
     return int(np.mean(ratios <= 1) < 0.95 or ratios.max() > 3)
 

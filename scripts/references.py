@@ -77,15 +77,11 @@ def finite_differences(
         down, up = (a - b * above) / (below * (below + above)), (a + b * below) / (above * (below + above))
         down[0], up[0], down[-1], up[-1] = 0, max(b[0], 0) / above[0], max(-b[-1], 0) / below[-1], 0
         generators.append((down[1:], -down - up - discount, up[:-1]))
-    rates: dict[tuple[int, float], np.ndarray] = {}
-
-    def rate(i: int, t: float) -> np.ndarray:
-        timed = profits[i](0.1 * horizon, x[len(x) // 2]) != profits[i](0.23 * horizon, x[len(x) // 2])
-        if timed:
-            return profits[i](t, x) + 0 * x
-        if (i, 0) not in rates:
-            rates[i, 0] = (profits[i](t, cells) + 0 * cells).mean(axis=0)
-        return rates[i, 0]
+    probes = [profit(0.1 * horizon, x) != profit(0.23 * horizon, x) for profit in profits]
+    steady = [
+        None if np.any(timed) else (f(0.0, cells) + 0 * cells).mean(axis=0)
+        for f, timed in zip(profits, probes, strict=True)
+    ]
 
     def run(steps: int) -> np.ndarray:
         h, g = horizon / steps, 2 - np.sqrt(2)
@@ -96,7 +92,7 @@ def finite_differences(
         v = (terminal[None] - cost).max(axis=1)
         for k in range(steps - 1, -1, -1):
             for i, lu in enumerate(factors):
-                f = g * h / 2 * rate(i, (k + 0.5) * h)
+                f = g * h / 2 * (profits[i]((k + 0.5) * h, x) if steady[i] is None else steady[i])
                 middle = 2 * lapack.dgttrs(*lu, v[i] + f)[0] - v[i]
                 v[i] = lapack.dgttrs(*lu, (middle - (1 - g) ** 2 * v[i]) / (g * (2 - g)) + f)[0]
             if not decisions or k * decisions % steps == 0:

@@ -174,7 +174,10 @@ def _facts(source: dict[str, Any]) -> dict[str, str]:
 
 def _describe(method: dict[str, Any]) -> str:
     if method["name"] == "markovian":
-        sizes = f"{' x '.join(map(str, method['points'].values()))} points in {method['chunks']} chunk{'s' * (method['chunks'] > 1)}"
+        sizes = (
+            f"{' x '.join(map(str, method['points'].values()))} points in {method['chunks']} "
+            f"chunk{'s' * (method['chunks'] > 1)}"
+        )
     else:
         sizes = f"{method['nodes']} nodes, {method['paths']} paths"
     return f"{method['name']}, {method['scheme']} scheme: {method['steps']} steps, {sizes}"

@@ -20,9 +20,13 @@ class Estimate(NamedTuple):
     time_error: np.ndarray
 
 
-def estimate(rule: Rule, seed: int, paths: int, run: Run) -> Estimate:
+def estimate(rule: Rule, seed: int, fitted_on: int, run: Run) -> Estimate:
+    """It takes about a third of the fit's work. The dual's gap narrows with the inner samples, so
+    those grow too."""
+    growth = min(max(fitted_on / 2**15, 1) ** 0.5, 8)
+    paths = max(int(fitted_on / 16 / growth), min(fitted_on // 8, 2048), 128)
     dynamics, graph = rule.dynamics, Graph()
-    trial = Trial(rule, seed, "estimate", inner=8, sparse=not dynamics.problem.decisions)
+    trial = Trial(rule, seed, "estimate", inner=round(8 * growth), sparse=not dynamics.problem.decisions)
     shared, shards = (
         graph.data(trial),
         shard_sizes(paths, min(trial.shard, -(-paths // 2) if paths > 1024 else paths)),

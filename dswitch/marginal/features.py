@@ -17,7 +17,8 @@ from dswitch.problem.operations import COMPARISONS
 
 @dataclass(frozen=True)
 class Features:
-    """A store records these choices, and its fits are meaningless if the list that follows from them changes."""
+    """A store records these choices, and its fits are meaningless if the list that follows from
+    them changes."""
 
     payoffs: bool = False  # without it, the states alone
     ahead: float = 0.0  # how far ahead, in time

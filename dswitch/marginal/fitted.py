@@ -19,6 +19,7 @@ from dswitch.paths.rule import settle
 from dswitch.paths.walker import shard_sizes, stream
 from dswitch.problem.dynamics import Points
 from dswitch.run import Run
+from dswitch.simd import plain
 from dswitch.switching import Modes, terminal_gains
 
 NODE_CHUNK = 256
@@ -118,7 +119,7 @@ def _counts(sums: _Sums) -> Counts:
 
 def _solve(job: _Job, grid: Grid, sums: _Sums, first: int) -> np.ndarray:
     nodes = len(grid.centres)  # fewer than planned, where the law has fewer points
-    products, scaling = np.require(sums.products, requirements="W"), np.array(grid.scaling)
+    products, scaling = plain(sums.products), np.array(grid.scaling)
     return fit.solve(products, scaling, len(job.modes), min(first, nodes), min(first + NODE_CHUNK, nodes))
 
 

@@ -74,9 +74,7 @@ class TreePlan:
             tree, length = self._tree(sizing, run), sizing.stretch(run.executor.resources)
             induct(sizing.trainer, sizing.modes, tree, sizing.shards, length, run, stage)
             rule = TreeRule(sizing.samples.walker, self.dynamics, sizing.features, tree.arrays)
-            found = estimate(
-                rule, self.method.seed, max(sizing.paths // 16, min(sizing.paths // 8, 2048), 128), run
-            )
+            found = estimate(rule, self.method.seed, sizing.paths, run)
             run.checkpoint(f"{stage}, estimate", [part.tolist() for part in found])
         return Estimate(*map(np.array, run.position(f"{stage}, estimate")))
 
@@ -107,7 +105,8 @@ class TreePlan:
             sizing,
             found,
             (
-                f"The tolerance of {method.tolerance:g} was not met: the relative error is estimated at {relative:.1e} "
+                f"The tolerance of {method.tolerance:g} was not met: "
+                f"the relative error is estimated at {relative:.1e} "
                 f"({found.time_error.max() / scale:.1e} of it from the time step) on {_describe(sizing)}. "
                 "Raise method.paths or method.steps."
             ),
@@ -124,6 +123,7 @@ def _refuse_control(dynamics: Dynamics) -> None:
         pairs = zip((*first.drift, *first.volatility), (*other.drift, *other.volatility), strict=True)
         key = max(next((a.key, b.key) for a, b in pairs if a != b), key=lambda key: key.startswith("regime"))
         raise InputError(
-            f"{key}: the regime drives the state, so there is no one law for the marginal method to quantize. "
+            f"{key}: the regime drives the state, "
+            "so there is no one law for the marginal method to quantize. "
             'Use the Markovian method (--method markovian, or name = "markovian" in [method]).'
         )

@@ -54,7 +54,7 @@ class Samples:
         dates = sorted({max(walker.dates * share // 4, 1) for share in (1, 2, 4)})
         if self.gaussian:
             return {walker.time(k): checked(self.draw(k, 0, size, rng), walker) for k in dates}
-        y, found = walker.start(size), {}
+        y, found = walker.start(size), dict[float, np.ndarray]()
         for k in range(walker.dates):
             y = checked(walker.move(k, y, walker.noise(rng, size)), walker)
             found |= {walker.time(k + 1): y} if k + 1 in dates else {}
@@ -65,7 +65,8 @@ def checked(y: np.ndarray, walker: Walker) -> np.ndarray:
     limit = np.where(walker.dynamics.log, 300, 1e100)
     if not (fine := np.abs(y).max(axis=1) < limit).all():
         raise InputError(
-            f"state.{walker.dynamics.problem.state_names[int(fine.argmin())]}: its paths grow without bound. Check "
+            f"state.{walker.dynamics.problem.state_names[int(fine.argmin())]}: "
+            "its paths grow without bound. Check "
             "the signs and units of its drift and volatility, set a min and a max, or raise method.steps."
         )
     return y

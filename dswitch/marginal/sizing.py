@@ -62,7 +62,8 @@ class Sizing:
 
     @property
     def shards(self) -> list[int]:
-        """The paths of each task. They depend on the method alone, so that any cluster gives the same bits."""
+        """The paths of each task. They depend on the method alone, so that any cluster gives the
+        same bits."""
         most = min(max(-(-self.paths // 4), BATCH), max(4 * BATCH, -(-self.paths // _MOST_SHARDS)))
         return shard_sizes(self.paths, plain.SHARD if self.dynamics.euler else most)
 

@@ -1,5 +1,6 @@
 """A tree's arrays in the result: their layout, and the reading and writing of dates."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -40,7 +41,7 @@ def fields(
     lengths = {
         "time": dates, "node": nodes, "regime": len(problem.regimes), "state": len(problem.states),
         "solver_axis": axes, "solver_feature": features + 1, "solver_term": terms, "solver_mode": modes,
-        "entry": min(max(a * b for a, b in zip(sizes, sizes[1:], strict=False)), paths),
+        "entry": min(max(a * b for a, b in itertools.pairwise(sizes)), paths),
     }  # fmt: skip
     together = max(2**17 // (nodes * terms * modes), 1)
 
@@ -84,7 +85,7 @@ class Tree:
             shape = (max(len(date) for date in dates),)
         block = np.full((len(dates), *shape), np.nan if dates[0].dtype.kind == "f" else -1, dates[0].dtype)
         for i, date in enumerate(dates):
-            block[(i, *map(slice, date.shape))] = date
+            block[i : i + 1][(slice(1), *(slice(n) for n in date.shape))] = date
         array[(slice(first, first + len(dates)), *map(slice, shape))] = block
 
     def write_grids(self, first: int, *grids: Grid) -> None:
@@ -174,7 +175,9 @@ class TreeRule(Rule):
     def strays(self, k: int, points: Points) -> np.ndarray:
         model = self._model(k)
         if k == 0:
-            return ~np.isclose(points.y, self.space.origin[:, None], rtol=1e-9, atol=0).all(axis=0)
+            return np.asarray(
+                ~np.isclose(points.y, self.space.origin[:, None], rtol=1e-9, atol=0).all(axis=0)
+            )
         place = model.place(self.features(points, self.walker.time(k)))
         return np.asarray((place**2).sum(axis=0) > 25 + 4 * (model.centres**2).sum(axis=1).max())
 

@@ -31,7 +31,7 @@ def smooth(
     `slant` is the direction on the last axis. Near an edge, pairs that would leave the lattice give
     their weight to the centre, as if values went on linearly.
     """
-    d, radius, _zero = frame.shape[1], len(weights) - 1, splat(0.0)
+    d, radius = frame.shape[1], len(weights) - 1
     jump, at, margin = slant + (frame[3] * frame[5]).sum(), frame[1].copy(), abs(slant)
     for row in range(len(out) // n):
         base, reach = 0, radius

@@ -28,7 +28,10 @@ class Estimate(NamedTuple):
 
 
 def describe(layout: Layout) -> str:
-    return f"a lattice of {' x '.join(map(str, layout.shape))} points, {layout.modes} modes and {layout.scheme.steps} steps"
+    return (
+        f"a lattice of {' x '.join(map(str, layout.shape))} points, "
+        f"{layout.modes} modes and {layout.scheme.steps} steps"
+    )
 
 
 def shortfall(layout: Layout, room: Room, advice: str = _ADVICE) -> InputError | None:
@@ -67,7 +70,7 @@ class Ladder:
         # Errors that refining the lattice cannot lower leave it at least a quarter of the tolerance.
         while not (
             len(rungs) > 2
-            and error.max() <= max(self._allowed(value) - other_errors.max(), self._allowed(value) / 4)
+            and error.max() <= max(levels.allowed(value) - other_errors.max(), levels.allowed(value) / 4)
         ):
             try:
                 finer = levels.layout(
@@ -79,19 +82,20 @@ class Ladder:
             if obstacle := self._obstacle(finer, len(rungs)):
                 break
             # Save the fields only where this level stands a chance of being the last.
-            saved = len(rungs) > 1 and error.max() <= (100 if len(rungs) == 2 else 8) * self._allowed(value)
+            saved = len(rungs) > 1 and error.max() <= (100 if len(rungs) == 2 else 8) * levels.allowed(value)
             layout = finer
             rungs.append(sweep(layout, self.run, saved))
             value, error = _best(np.array(rungs), extrapolate)
         if not saved:
             sweep(layout, self.run, save=True)
-        if not obstacle and other_errors.max() > self._allowed(value) / 2:
+        if not obstacle and other_errors.max() > levels.allowed(value) / 2:
             extent = "the lattice's extent cuts off paths that matter"
             obstacle = "method.steps fixes the time step" if levels.method.steps else extent
         return Estimate(value, error + other_errors, layout, obstacle)
 
     def _time_step(self, coarse: Level, layout: Layout, first: np.ndarray) -> tuple[int | None, Any]:
-        """How often to halve the first step, or None for once more at each level, and the error that is left."""
+        """How often to halve the first step, or None for once more at each level, and the error
+        that is left."""
         levels, problem = self.levels, self.levels.dynamics.problem
         if problem.decisions and levels.dynamics.exact_in_time:
             return 0, 0.0
@@ -106,7 +110,7 @@ class Ladder:
             limit = 2 * halved - first
             error += 2 * np.maximum(limit[1] - limit[0], 0)
         for halvings in range(3):
-            if fixed or error.max() <= 2**halvings * self._allowed(first[0]) / 3:
+            if fixed or error.max() <= 2**halvings * levels.allowed(first[0]) / 3:
                 return halvings, error / 2**halvings
         return None, 0.0
 
@@ -121,7 +125,7 @@ class Ladder:
             with contextlib.suppress(InputError):  # a coefficient is undefined out there, where no path goes
                 if wider.shape != layout.shape and not shortfall(wider, self.run.room):
                     change = np.abs(sweep(wider, self.run, save=False) - values)[0]
-            if change.max() <= self._allowed(values[0]) / 8 or levels.method.extent or attempt == 5:
+            if change.max() <= levels.allowed(values[0]) / 8 or levels.method.extent or attempt == 5:
                 levels.domain = narrow
                 break
         return layout, values, 1.5 * change
@@ -129,15 +133,15 @@ class Ladder:
     def _obstacle(self, layout: Layout, rung: int) -> str:
         budget = self.levels.method.budget
         if layout.work > (budget or BUDGET) and (rung > 2 or budget):
-            return f"the next lattice needs {layout.work:.2g} updates, more than method.budget ({budget or BUDGET:.2g})"
+            return (
+                f"the next lattice needs {layout.work:.2g} updates, "
+                f"more than method.budget ({budget or BUDGET:.2g})"
+            )
         return (
             f"{describe(layout)} does not fit in memory or on disk"
             if shortfall(layout, self.run.room)
             else ""
         )
-
-    def _allowed(self, values: np.ndarray) -> float:
-        return float(self.levels.tolerance * np.abs(values).max())
 
 
 def _best(rungs: np.ndarray, extrapolate: bool) -> tuple[np.ndarray, np.ndarray]:

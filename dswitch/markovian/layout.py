@@ -38,7 +38,12 @@ class Layout:
             self.modes + self._weights * (1 + self.modes / 4) / 3 + rebuilt + timed
         )
         self.work = (self.step_work + 4000 * (1 + timed + 8 * scheme.moving)) * scheme.steps
-        self.work += (scheme.parts - 1) * (self._points * self._regimes * math.sqrt(scheme.parts) + 2e5)
+        # A long step has wide bands, which take time to build and to apply.
+        spreads = np.max([motion.spread for motion in scheme.dynamics.motions], axis=0) * math.sqrt(scheme.h)
+        bands = np.minimum(10 * spreads / scheme.lattice.spacings, self.shape)
+        self.work += self._points * self.modes * bands.sum() / 30 * scheme.steps
+        self.work += scheme.parts * 8 * (bands * self.shape).sum() * (scheme.steps if scheme.moving else 1)
+        self.work += (scheme.parts - 1) * (self._points * self._regimes + 2e5)
         self.chunk = self._cut()
 
     @property
@@ -116,7 +121,8 @@ class Layout:
         bands = (
             24 * float((np.minimum(2 * halo, self.shape) * self.shape).sum()) * len(self.scheme.transitions)
         )
-        # In the window: the values, two buffers and a profit. In the block: its results, and their copies for the store.
+        # In the window: the values, two buffers and a profit. In the block: its results, and their
+        # copies for the store.
         return (
             window * 8 * (self.modes + 4)
             + wide * (50 * self.modes + 36 * self._weights)

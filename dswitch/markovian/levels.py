@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from dswitch.markovian.layout import Layout
 from dswitch.markovian.step import Scheme, leaps
 from dswitch.methods import DEFAULT_TOLERANCE, Markovian
 from dswitch.problem import tables
-from dswitch.problem.dynamics import Dynamics
+from dswitch.problem.dynamics import Dynamics, Points
 
 # By the number of axes: the first spacing as a share of one step's deviation, the most points that it
 # may put in one deviation of the state, and the cells of an axis without noise.
@@ -36,12 +38,12 @@ class Levels:
         deviations = math.sqrt(2 * math.log(1 / min(max(self.tolerance, 1e-12), 1e-3))) + 0.5
         self.domain = self._bounded(explore(dynamics, deviations))
         wanted = method.points or {}
-        self.points = (
+        self.points: dict[str, Any] = (
             tables.table(wanted, "method.points", names, "state")
             if isinstance(wanted, dict)
             else dict.fromkeys(names, wanted)
         )
-        self._rule = _COARSE[min(max(np.count_nonzero(self.domain.high > self.domain.low), 1), 4)]
+        self._rule = _COARSE[min(max(int((self.domain.high > self.domain.low).sum()), 1), 4)]
         self.steps = method.steps or self._first_steps()
         self.spacing = np.array([self._first_spacing(a) for a in range(len(names))])
         self.pinned = bool(self.points)
@@ -82,6 +84,24 @@ class Levels:
         steps = layout.scheme.steps * layout.scheme.parts
         return Layout(Scheme(self.dynamics, Lattice(tuple(axes)), steps), self.method, self.domain.sample)
 
+    def allowed(self, values: np.ndarray) -> float:
+        """The error that the tolerance allows. A value of 0 is as good as rounding in the payoffs
+        lets it be."""
+        return max(
+            float(self.tolerance * np.abs(values).max()), min(self.tolerance, 1e-8) * self._stakes / 10
+        )
+
+    @cached_property
+    def _stakes(self) -> float:
+        """The typical size of a profit or a gain."""
+        problem = self.dynamics.problem
+        scope = Points(self.dynamics, self.domain.sample[:, ::16]).scope(problem.horizon)
+        sizes = [
+            np.median(np.abs(scope[r.profit]) * problem.horizon + np.abs(scope[r.terminal]))
+            for r in problem.regimes
+        ]
+        return float(np.nan_to_num(sizes, posinf=0).max())
+
     def _given_spacing(self, a: int) -> float:
         width = self.domain.high[a] - self.domain.low[a]
         return float(width / (self.points[self.dynamics.problem.state_names[a]] - 1))
@@ -96,7 +116,8 @@ class Levels:
                 if not ends[0] <= state.initial <= ends[1] or (dynamics.log[a] and ends[0] <= 0):
                     also = ", and start above 0 because the state is stepped in logs" * dynamics.log[a]
                     raise InputError(
-                        f"method.extent.{state.name}: it must include the initial value {state.initial:g}{also}."
+                        f"method.extent.{state.name}: "
+                        f"it must include the initial value {state.initial:g}{also}."
                     )
                 low[a], high[a] = np.clip(
                     np.log(ends) if dynamics.log[a] else ends, dynamics.low[a], dynamics.high[a]
@@ -131,7 +152,7 @@ class Levels:
         stays = [regime.min_stay for regime in problem.regimes if 0 < regime.min_stay < problem.horizon]
         journeys = [
             abs(limit - dynamics.origin[a]) / speed
-            for a in np.flatnonzero(domain.fixed & (domain.high > domain.low))
+            for a in np.flatnonzero(domain.fixed & (domain.high > domain.low)).tolist()
             for speed in self._speeds(a) or ()
             for limit in (dynamics.low[a], dynamics.high[a])
         ]

@@ -34,7 +34,8 @@ def ball_lattice(dynamics: Dynamics, spacing: float, radius: float) -> Lattice:
         )
         if last < first:
             raise InputError(
-                f"method.spacing is {spacing:g}, which puts no point between the limits of {state.name}. Lower it."
+                f"method.spacing is {spacing:g}, "
+                f"which puts no point between the limits of {state.name}. Lower it."
             )
         axes.append(Axis(0.0, spacing, first, last - first + 1, log, low, high))
     return Lattice(tuple(axes))

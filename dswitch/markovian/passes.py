@@ -6,7 +6,7 @@ arrays that hold one or more modes.
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -97,7 +97,7 @@ class Gather:
         if box != lattice.whole:
             self.window = union(*(lattice.around(destinations(points[:, p : p + batch])) for p in starts))
             self.window = (*self.window[:-1], lattice.whole[-1])
-        self._rows = []
+        self._rows: list[Any] = []
         sums = np.zeros((math.prod(extents(self.window)[:-1]), lattice.shape[-1]))
         for p in () if window_only else starts:
             positions = destinations(points[:, p : p + batch]).transpose(0, 2, 1).copy().reshape(len(box), -1)

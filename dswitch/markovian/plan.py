@@ -53,13 +53,16 @@ class LatticePlan:
         if self._levels:
             value, error, layout, obstacle = ladder.Ladder(self._levels, run).climb()
             method, relative = self.method, error.max() / (np.abs(value).max() or 1)
-            if not relative <= self._levels.tolerance and (
+            if not error.max() <= self._levels.allowed(value) and (
                 method.tolerance or not (method.steps or method.points)
             ):
                 reached = (
                     "could not be estimated" if math.isnan(relative) else f"is estimated at {relative:.1e}"
                 )
-                warning = f"The tolerance of {self._levels.tolerance:g} was not met: the relative error {reached}, and {obstacle}."
+                warning = (
+                    f"The tolerance of {self._levels.tolerance:g} was not met: "
+                    f"the relative error {reached}, and {obstacle}."
+                )
         else:
             self._paper.find_quantizers()
             value = sweep(layout, run, save=True)[0]

@@ -10,6 +10,7 @@ from dswitch.markovian.lattice import Axis, Box, Lattice, overlap, within
 from dswitch.paths.rule import Rule, fetch
 from dswitch.paths.walker import Walker
 from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.simd import plain
 
 _WHOLE = 2**19  # values that are read together; of a larger date, only the box around the points is
 
@@ -43,9 +44,7 @@ class LatticeRule(Rule):
         first, block, window = self._held
         if not (0 <= i - first < len(block) and overlap(box, window) == box):
             first, window = i - i % (together := self._together or 1), box
-            block = np.require(
-                fetch(self._array, (slice(first, first + together), slice(None), *within(box))), float, "CW"
-            )
+            block = plain(fetch(self._array, (slice(first, first + together), slice(None), *within(box))))
             self._held = (first, block, window)
         values = block[i - first].reshape(len(self.modes), -1)
         return weights.interpolate(values, positions, lattice.geometry, np.array(window))

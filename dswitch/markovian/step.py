@@ -54,8 +54,8 @@ class Scheme:
         problem = dynamics.problem
         self.dynamics, self.lattice, self.dates = dynamics, lattice, problem.decisions or steps
         self.modes = Modes.of(problem, self.dates)
-        for self.steps in (self.dates, steps) if leaps(dynamics) else (steps,):
-            self.h, self.parts = problem.horizon / self.steps, steps // self.steps
+        for count in (self.dates, steps) if leaps(dynamics) else (steps,):
+            self.steps, self.h, self.parts = count, problem.horizon / count, steps // count
             self.discount = math.exp(-problem.discount * self.h)
             self.transitions = self._transitions()
             if all(step.kind != "general" for step in self.transitions):
@@ -227,7 +227,7 @@ class Block:
                 ahead = [self._frozen.get(i) or scheme.transitions[g].chain(self.wide, t, tuple(still))]
             box = lattice.grown(union(self.wide, *(chain[0].window for chain in ahead)), kinks.MARGIN)
             rates = self._rates(i, box, t, h)
-            earned = (start * rates[(0, *within(self.wide, box))]).reshape(1, -1)
+            earned = (start * rates[0][within(self.wide, box)]).reshape(1, -1)
             for j, chain in enumerate(ahead if end else (), 1):
                 place = (slice(None), *within(chain[0].window, box))
                 weighted = end * rates[place]

@@ -33,10 +33,14 @@ class _Stretch:
 
 
 def sweep(layout: Layout, run: Run, save: bool) -> np.ndarray:
-    """The initial values on this lattice, above those of staying. With `save`, the result's fields are written too."""
+    """The initial values on this lattice, above those of staying. With `save`, the result's fields
+    are written too."""
     scheme, workspace, shape = layout.scheme, run.workspace, layout.shape
     size = f"{'x'.join(map(str, shape))} points, {scheme.steps * scheme.parts} steps"
-    stage = f"lattice of {size}, from {[axis.nodes[0].item() for axis in scheme.lattice.axes]}{', saved' if save else ''}"
+    stage = (
+        f"lattice of {size}, "
+        f"from {[axis.nodes[0].item() for axis in scheme.lattice.axes]}{', saved' if save else ''}"
+    )
     top = run.position(stage) or scheme.steps + 1
     if isinstance(top, list):
         return np.reshape(top, (2, -1))
@@ -200,7 +204,8 @@ class _Recorder:
             mode = int(np.argmin(np.isfinite(values).reshape(len(values), -1).all(axis=1)))
             regime = stretch.scheme.dynamics.problem.regimes[stretch.scheme.modes.regime[mode]].name
             raise InputError(
-                f"regime.{regime}: its value is NaN or infinite by t = {stretch.scheme.time(stretch.bottom):.4g}. "
+                f"regime.{regime}: "
+                f"its value is NaN or infinite by t = {stretch.scheme.time(stretch.bottom):.4g}. "
                 "A profit, gain or cost overflows, or a drift explodes. Rescale it, or bound the states."
             )
         self._flush()

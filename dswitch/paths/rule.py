@@ -62,7 +62,8 @@ def settle(modes: Modes, continuation: np.ndarray, points: Points, t: float) -> 
     continuation = np.maximum(continuation, modes.floor[:, None])
     if not np.isfinite(continuation.sum()):
         raise InputError(
-            f"The value is NaN or infinite at t = {t:.4g}. A profit, gain or cost overflows, a drift explodes, "
+            f"The value is NaN or infinite at t = {t:.4g}. A profit, gain or cost overflows, "
+            "a drift explodes, "
             "or the store has lost chunks. Rescale the problem, bound its states, or solve it again."
         )
     costs = Costs.at(points, t)

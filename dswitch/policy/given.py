@@ -46,9 +46,10 @@ def read_paths(source: Any, solution: Solution) -> Given:
     )
     for _ in names:
         driven |= np.any([(motion.depends & driven).any(axis=1) for motion in dynamics.motions], axis=0)
-    for a in np.flatnonzero(driven & dynamics.noisy):
+    for a in np.flatnonzero(driven & dynamics.noisy).tolist():
         raise InputError(
-            f"paths: the regime drives {names[a]}, which has noise, so its path cannot be given. Use fresh paths."
+            f"paths: the regime drives {names[a]}, which has noise, so its path cannot be given. "
+            "Use fresh paths."
         )
     needed = [name for name, noisy in zip(names, dynamics.noisy, strict=True) if noisy]
     if isinstance(source, str | os.PathLike):
@@ -77,7 +78,8 @@ def read_paths(source: Any, solution: Solution) -> Given:
     data = data[[names[a] for a in axes]]
     if not axes or "time" not in data.coords or set(data.dims) not in ({"time"}, {"time", "path"}):
         raise InputError(
-            f"{place}: expected states with a time coordinate, and the dimensions time and, for several, path."
+            f"{place}: expected states with a time coordinate, and the dimensions time and, "
+            "for several, path."
         )
     (data,) = xr.broadcast(data if "path" in data.dims else data.expand_dims("path"))
     times = np.array([solution.time(when, anywhere=True) for when in data["time"].values])
@@ -90,11 +92,13 @@ def _observed(times: np.ndarray, solution: Solution, place: str) -> dict[int, in
     horizon, near = solution.problem.horizon, 1e-3 * solution.walker.time(1)
     if not (np.diff(times) > 0).all():
         raise InputError(
-            f"{place}: its times must rise, and {times[1:][~(np.diff(times) > 0)][0]:g} does not. Sort them, and give each once."
+            f"{place}: its times must rise, and {times[1:][~(np.diff(times) > 0)][0]:g} does not. "
+            "Sort them, and give each once."
         )
     if len(times) < 2 or times[0] > near or times[-1] < horizon - near:
         raise InputError(
-            f"{place}: its times run from {times[0]:g} to {times[-1]:g}. They must cover 0 to the horizon, {horizon:g}."
+            f"{place}: its times run from {times[0]:g} to {times[-1]:g}. "
+            f"They must cover 0 to the horizon, {horizon:g}."
         )
     observed = {}
     for k in range(solution.dates + 1):
@@ -117,11 +121,13 @@ def _read_csv(path: Path, needed: list[str], solution: Solution) -> xr.Dataset:
     for label, own in zip(rows, order, strict=True):
         for i in own[1:][np.diff(times[own]) == 0]:
             raise InputError(
-                f"{table.locate(i)}: this time is repeated. Give each once, with a column `path` to tell paths apart."
+                f"{table.locate(i)}: this time is repeated. Give each once, "
+                "with a column `path` to tell paths apart."
             )
         if not np.array_equal(times[own], times[order[0]]):
             raise InputError(
-                f"{table.locate(own[0])}: path {label} has other times than path {labels[0]}. Give all paths the same times."
+                f"{table.locate(own[0])}: path {label} has other times than path {labels[0]}. "
+                "Give all paths the same times."
             )
     states = {
         name: (("path", "time"), table.numbers(name)[order])

@@ -1,5 +1,6 @@
 """One figure of a result: its value, its switching regions, and the policy at work."""
 
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -66,7 +67,7 @@ def plot(
     picture = _Picture(Solution(result, problem), time, regime, states, at, client)
     names = picture.problem.regime_names
     figure = Figure(figsize=(12, 7), layout="constrained")
-    upper, lower = figure.subfigures(2, 1)
+    upper, lower = figure.subfigures(2, 1, squeeze=False)[:, 0]
     for draw, axes in zip((picture.value, picture.path, picture.shares), upper.subplots(1, 3), strict=True):
         draw(axes)
     modes = picture.rule.modes
@@ -131,7 +132,7 @@ class _Picture:
         sample = self.run.isel(sample=order[len(order) // 2])
         operation, times, names = sample["operation"].values, self.times.values, self.problem.state_names
         changes = [0, *np.flatnonzero(np.diff(operation)) + 1, len(times) - 1]
-        for first, last in zip(changes, changes[1:], strict=False):
+        for first, last in itertools.pairwise(changes):
             axes.axvspan(
                 times[first], times[last], color=self.colours[operation[first]], alpha=0.45, linewidth=0
             )
@@ -192,7 +193,8 @@ class _Picture:
         return decision(self.solution, self.rule, k, points)
 
     def _line(self, a: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points over the range that the simulated paths cover: in the method's coordinates, and the user's."""
+        """Points over the range that the simulated paths cover: in the method's coordinates, and
+        the user's."""
         state, seen = self.problem.states[a], self.run["state"].values[:, a]
         low, high = (
             (state.low, state.high)

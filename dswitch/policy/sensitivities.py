@@ -55,8 +55,9 @@ def sensitivities(
     else:
         spread = np.max([motion.spread for motion in dynamics.motions], axis=0)
         spread *= math.sqrt(min(problem.horizon, 1 / (dynamics.rate() or 1e-300)))
+        scale = dynamics.motions[0].scale / 200
         ends, widths = _either_side(
-            solution, np.where(spread > 0, spread / 10, dynamics.motions[0].scale / 1000)
+            solution, np.where(spread > 0, np.clip(scale, spread / 8, 2 * spread), scale)
         )
         trial = Trial(solution.rule(), solution.seed(seed), "sensitivities", inner=4)
         paths = (

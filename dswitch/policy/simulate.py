@@ -77,7 +77,7 @@ def run(
     given = None if isinstance(paths, numbers.Real) else read_paths(paths, solution)
     count = len(given.labels) if given else tables.whole(paths, "paths", 1)
     job = _Job(rule, solution.seed(seed), given, shard_sizes(count, _SHARD))
-    parts = _Record(*zip(*run_shards(_shard, job, job.sizes, client, progress), strict=True))
+    parts = list(zip(*run_shards(_shard, job, job.sizes, client, progress), strict=True))
     profit, switches, operation, state, strays = (
         np.concatenate(part, axis=-1) for part in parts[:2] + parts[3:]
     )
@@ -95,7 +95,7 @@ def run(
         "quantiles": (("regime", "level"), np.quantile(profit, QUANTILES, axis=1).T),
         "profit": (("regime", "path"), profit),
         "switches": (("regime", "path"), switches),
-        "share": (("regime", "time", "operating"), np.sum(parts.visits, axis=0) / count),
+        "share": (("regime", "time", "operating"), np.sum(parts[2], axis=0) / count),
         "operation": (("regime", "time", "sample"), operation),
         "state": (("regime", "time", "variable", "sample"), state),
     }
@@ -155,8 +155,7 @@ def _cohort(job: _Job, shard: int, paths: int, starts: np.ndarray) -> _Record:
                     after, earned = walker.advance(k, before, z[..., on], g)
                 y[:, on] = after.y
                 profit[:, on] += walker.discount**k * earned[choice[:, on], 0, np.arange(earned.shape[2])]
-    by_date = (np.stack(dates, axis=1) for dates in (visits, operation, state))
-    return _Record(profit, switches, *by_date, strays)  # type: ignore[call-arg]
+    return _Record(profit, switches, np.stack(visits, 1), np.stack(operation, 1), np.stack(state, 1), strays)
 
 
 def _follow(

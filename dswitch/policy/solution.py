@@ -132,7 +132,8 @@ class Solution:
                 low = "above 0" if positive else f"at least {state.low:g}" * (state.low > -math.inf)
                 rules = ["finite", low, f"at most {state.high:g}" * (state.high < math.inf)]
                 raise InputError(
-                    f"{key}.{state.name} has the value {x[~good][0]:g}. It must be {' and '.join(filter(None, rules))}."
+                    f"{key}.{state.name} has the value {x[~good][0]:g}. "
+                    f"It must be {' and '.join(filter(None, rules))}."
                 )
             found.append(x)
         return found

@@ -37,7 +37,8 @@ def check_costs(dynamics: Dynamics, y: np.ndarray) -> None:
                     i = int(np.argmax(earning[:, p]))
                     loop = [names[j] for j in range(q) if route[i, j, p] + route[j, i, p] < 0 or j == i]
                     raise InputError(
-                        f"cost: a loop of switches between {', '.join(loop)} earns money{place(p)}, and could be "
+                        f"cost: a loop of switches between {', '.join(loop)} earns money{place(p)}, "
+                        "and could be "
                         "repeated without end, so the value is infinite. Raise a cost in the loop, or bound "
                         "the switches with decisions, max_switches or min_stay."
                     )
@@ -47,9 +48,12 @@ def check_costs(dynamics: Dynamics, y: np.ndarray) -> None:
             if cheaper.any() and not warned:
                 i, j, p = np.argwhere(cheaper)[0]
                 warnings.warn(
-                    f"cost.{names[i]}.{names[j]} is {cost[i, j, p]:.4g}{place(p)}, but going through {names[via]} "
-                    f"costs {detour[i, j, p]:.4g}. One switch is made per date, so that route takes two dates, "
-                    "and the value depends on how far apart they are. Lower the direct cost if that is not meant.",
+                    f"cost.{names[i]}.{names[j]} is {cost[i, j, p]:.4g}{place(p)}, "
+                    f"but going through {names[via]} "
+                    f"costs {detour[i, j, p]:.4g}. One switch is made per date, "
+                    "so that route takes two dates, "
+                    "and the value depends on how far apart they are. "
+                    "Lower the direct cost if that is not meant.",
                     SolverWarning,
                     stacklevel=2,
                 )

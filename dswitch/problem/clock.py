@@ -1,5 +1,6 @@
 """How a problem varies in time: where its coefficients jump, and which numbers of steps suit it."""
 
+import itertools
 import math
 from collections.abc import Iterable
 from fractions import Fraction
@@ -33,7 +34,7 @@ class Clock:
         near = _NEAR * self.horizon
         first, last = np.searchsorted(self.breaks, [t + near, t + h - near])
         ends = [t, *self.breaks[first:last].tolist(), t + h]
-        return [((a + b) / 2, (b - a) / h) for a, b in zip(ends, ends[1:], strict=False)]
+        return [((a + b) / 2, (b - a) / h) for a, b in itertools.pairwise(ends)]
 
     def probes(self) -> np.ndarray:
         """Times that between them show how the coefficients behave."""

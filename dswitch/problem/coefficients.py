@@ -93,8 +93,9 @@ class Names:
 
     def compile(self, source: object, key: str) -> Coefficient:
         if isinstance(source, numbers.Real) and not isinstance(source, bool):
-            source = float(source) if abs(source) < 1e308 else float(np.sign(source)) * np.inf  # type: ignore[operator]
-            return Coefficient(key, (Instruction(source),))
+            number: Any = source  # perhaps an integer that is too large for a float
+            number = np.inf if number > 1e308 else -np.inf if number < -1e308 else float(number)
+            return Coefficient(key, (Instruction(number),))
         if isinstance(source, str):
             return self._fold(parse(source, key, list(self)), key)
         if callable(source):
@@ -186,6 +187,12 @@ class Scope(dict[Any, Any]):
 
         used = [name for name in ["t", *self.states] if name in coefficient.uses]
         place = ", ".join(f"{name} = {pick(self[name]):.6g}" for name in used)
+        for name in (name for name in used if abs(pick(self[name])) > 1e30 and abs(pick(value)) == np.inf):
+            raise InputError(
+                f"{coefficient.key} overflows at {place}: paths of {name} grow without bound. "
+                "Check the signs "
+                "and units of its drift and volatility, or set a min and a max."
+            )
         found = "NaN" if np.isnan(pick(value)) else f"infinite ({pick(value)})"
         raise InputError(
             f"{coefficient.key} is {found}"

@@ -239,7 +239,7 @@ class Motion:
         late = self.coefficients(pieces, self.inside(moved))[0]
         for a in range(len(y)):
             moved[a] += h / 2 * (late[a] - b[a])
-        for a in np.flatnonzero(~self.steady):
+        for a in np.flatnonzero(~self.steady).tolist():
 
             def spread(at: np.ndarray, a: int = a) -> Any:
                 return math.sqrt(h) * self.coefficients(pieces, self.inside(at), [a])[1][0]
@@ -258,10 +258,13 @@ class Motion:
             moved[a] += growth / 2 * w[a]
             for limit, side in ((self.low[a], 1), (self.high[a], -1)):
                 if math.isfinite(limit) and self._vanishes(pieces, a, limit):
-                    mean = ahead[a] + h / 2 * (
-                        self.coefficients(pieces, self.inside(ahead), [a])[0][0] - b[a]
+                    beside = ahead + side * np.abs(centre) * np.eye(len(y))[a][:, None]
+                    pull, further = (
+                        self.coefficients(pieces, self.inside(at), [a])[0][0] for at in (ahead, beside)
                     )
-                    room, variance = side * (mean - limit), (s[a] ** 2 + centre**2) / 2
+                    slope = (further - pull) / np.where(centre == 0, np.inf, side * np.abs(centre))
+                    room = side * (ahead[a] + h / 2 * (pull - b[a]) - limit)
+                    variance = (s[a] ** 2 + centre**2) / 2 * np.exp(np.minimum(h * slope, 1))
                     near = room**2 < 16 * variance
                     moved[a] = np.where(
                         near, limit + side * limits.positive(room, variance, side * w[a]), moved[a]

@@ -86,11 +86,10 @@ def law_of(problem: Problem) -> dict[str, Any]:
 def _digest(problem: Problem, coefficients: list[Coefficient]) -> str:
     rng = np.random.default_rng(0)
     spread = rng.uniform(-1, 1, (len(problem.states), 512)) * np.geomspace(1e-2, 6, 512)
-    x = [
-        np.clip(np.where(s.log | (np.arange(512) % 2 == 0), s.initial * np.exp(u), s.initial + u * (1 + abs(s.initial))),
-                s.low, s.high)
-        for s, u in zip(problem.states, spread, strict=True)
-    ]  # fmt: skip
+    x = []
+    for s, u in zip(problem.states, spread, strict=True):
+        scaled, shifted = s.initial * np.exp(u), s.initial + u * (1 + abs(s.initial))
+        x.append(np.clip(np.where(s.log | (np.arange(512) % 2 == 0), scaled, shifted), s.low, s.high))
     digest = hashlib.sha256()
     for coefficient in coefficients:
         for t in np.linspace(0, problem.horizon, 48) if "t" in coefficient.uses else [0.0]:

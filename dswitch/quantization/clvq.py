@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dswitch.quantization.nearest import Nearest
-from dswitch.simd import kernel
+from dswitch.simd import kernel, plain
 
 
 class Tally(NamedTuple):
@@ -38,7 +38,7 @@ def seed_nodes(points: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarr
 
 def tally(nodes: np.ndarray, points: np.ndarray) -> Tally:
     cells = Tally(np.zeros(len(nodes)), np.zeros(nodes.shape), np.zeros(len(nodes)))
-    _tally(np.array(nodes, order="C"), np.require(points, float, "CW"), Nearest(nodes)(points), *cells)
+    _tally(np.array(nodes, order="C"), plain(points), Nearest(nodes)(points), *cells)
     return cells
 
 

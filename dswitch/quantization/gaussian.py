@@ -1,6 +1,7 @@
 """Optimal quantizers of N(0, I_d): computed here and cached, or read from a Pagès-Printems file."""
 
 import contextlib
+import itertools
 import math
 import os
 import tempfile
@@ -56,7 +57,8 @@ def read_grid(path: Path, d: int) -> Quantizer:
             ) from None
         if row[0] != 0 and not (d + 1 <= len(row) <= d + 3 and row[0] > 0 and np.isfinite(row).all()):
             raise InputError(
-                f"{path}, row {number}: expected a positive weight, {d} coordinates (one for each noisy state) "
+                f"{path}, row {number}: expected a positive weight, "
+                f"{d} coordinates (one for each noisy state) "
                 f"and at most two error columns, and found {len(row)} numbers. Use a grid of dimension {d}."
             )
         if row[0] != 0:
@@ -114,12 +116,16 @@ def _learn(n: int, d: int) -> Quantizer:
 
     starts = [clvq.seed_nodes(sample(size), n, rng) for _ in range(6 if n <= 32 else 1)]
     if d == 2:  # a sunflower with the optimal density is close to the hexagonal optimum
-        i = np.arange(n)
-        spiral = 2 * np.sqrt(-np.log(1 - (i + 0.5) / (n + 4))) * np.exp(1j * math.pi * (3 - math.sqrt(5)) * i)
+        seeds = np.arange(n)
+        spiral = (
+            2
+            * np.sqrt(-np.log(1 - (seeds + 0.5) / (n + 4)))
+            * np.exp(1j * math.pi * (3 - math.sqrt(5)) * seeds)
+        )
         starts[0] = np.column_stack([spiral.real, spiral.imag])
     for i, nodes in enumerate(starts):
         shares = np.geomspace(0.2, 0.004, 25 if n > 32 else 5)
-        for first, last in zip(shares, shares[1:], strict=False):
+        for first, last in itertools.pairwise(shares):
             starts[i] = nodes = clvq.compete(nodes, sample(size)[:, rng.permutation(size)], first, last)
     trial = sample(size)
     nodes = min(starts, key=lambda nodes: clvq.tally(nodes, trial).errors.sum())

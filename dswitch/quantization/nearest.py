@@ -15,6 +15,7 @@ from dswitch.simd import (
     lowest_lane,
     minimum,
     peek,
+    plain,
     splat,
     store,
 )
@@ -52,8 +53,8 @@ class Nearest:
         found = np.zeros(points.shape[1], np.int64)
         search = {"sorted": _bisect, "tree": _descend, "blocked": _scan}[self.strategy]
         search(
-            *(np.require(part, requirements="CW") for part in self._data),
-            np.require(points, float, "CW"),
+            *(plain(part, part.dtype) for part in self._data),
+            plain(points),
             found,
         )
         return found
@@ -118,7 +119,8 @@ def _scan(
 
 @inline
 def _best_group(scores: np.ndarray, held: np.ndarray, d: int, groups: int) -> Any:
-    """The best group, its score, and the next best group's score. `scores` is (tile, axis and 1, four nodes)."""
+    """The best group, its score, and the next best group's score. `scores` is (tile, axis and 1,
+    four nodes)."""
     best = second = splat(np.float32(np.inf))
     winner, label, one = splat(np.float32(0)), np.float32(0), np.float32(1)
     for g in range(groups):
@@ -185,5 +187,6 @@ def _descend(
             for a in range(d):
                 gaps = load(leaves, (leaf * d + a) * LANES) - splat(points[a, p])
                 squares = fma(gaps, gaps, squares)
-            if lane(squares, i := lowest_lane(squares)) < best:
+            i = lowest_lane(squares)
+            if lane(squares, i) < best:
                 best, found[p] = lane(squares, i), members[leaf, i]

@@ -24,7 +24,7 @@ class Location:
             )
         text = os.fspath(store).removeprefix("file://")
         scheme, remote, rest = text.partition("://")
-        if remote and ("@" in rest.partition("/")[0] or "?" in rest or "@" in rest and ":" in rest):
+        if remote and ("@" in rest.partition("/")[0] or "?" in rest or ("@" in rest and ":" in rest)):
             raise InputError(
                 "store: the URL holds credentials or a query, which would end up in logs. "
                 "Remove them, and give keys in the environment (AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY)."

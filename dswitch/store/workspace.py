@@ -127,7 +127,8 @@ def existing(location: Location, attrs: dict[str, Any], overwrite: bool) -> dict
         changed = differences(*({SOFTWARE: json.loads(a["versions"])[SOFTWARE]} for a in (found, attrs)))
     if changed:
         raise InputError(
-            f"{location} holds {'the result of' if found['status'] == 'complete' else 'an unfinished run of'} "
+            f"{location} holds "
+            f"{'the result of' if found['status'] == 'complete' else 'an unfinished run of'} "
             f"another problem or method: {changed}. Choose another path, or replace it with --overwrite "
             "(in Python, overwrite=True)."
         )

@@ -7,9 +7,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from benchmarks.timing import Line, best_times, duration, seconds
 
 import dswitch
+from benchmarks.timing import Line, best_times, duration, seconds
 from dswitch import linear, switching
 from dswitch.marginal import fit
 from dswitch.markovian import kernels, weights

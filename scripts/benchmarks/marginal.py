@@ -1,0 +1,85 @@
+"""The marginal method: its grids, its growth with the paths, and a problem of thirty states."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import standard
+
+import dswitch
+from benchmarks.timing import Line, seconds
+from dswitch.quantization import clvq, gaussian
+from dswitch.run import size
+
+# Mean squared errors of Pagès and Printems's grids, by nodes and then by dimension.
+_PUBLISHED = {
+    10: {2: 0.32901, 3: 0.92587, 5: 2.5353, 10: 7.3695},
+    100: {2: 0.038739, 3: 0.22939, 5: 1.1091, 10: 4.8236},
+    1000: {2: 0.0040362, 3: 0.052293, 5: 0.46804, 10: 3.1397},
+}
+
+_MEASURE = """
+import json, sys, time, dask, dswitch, standard
+dask.config.set(scheduler="sync")
+problem, options = standard.max_call(5).problem, json.loads(sys.argv[1])
+dswitch.solve(problem, dswitch.Marginal(**options | {"paths": 1000}), progress=False)
+began = time.perf_counter()
+dswitch.solve(problem, dswitch.Marginal(**options), progress=False)
+print(time.perf_counter() - began, 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
+"""
+
+
+def grids() -> Iterator[Line]:
+    for n, row in _PUBLISHED.items():
+        ratios = []
+        for d, published in row.items():
+            fresh = np.random.default_rng(12345).standard_normal((d, 4_000_000))
+            ratios.append(
+                clvq.tally(gaussian.optimal(n, d).nodes, fresh).errors.sum() / fresh.shape[1] / published
+            )
+        detail = ", ".join(f"{ratio - 1:+.2%} at d = {d}" for d, ratio in zip(row, ratios, strict=True))
+        yield Line(
+            f"Gaussian grids of {n} points, against the published error", detail, max(ratios), 1.01, most=True
+        )
+
+
+def more_paths() -> Iterator[Line]:
+    for options, paths in (
+        ({"nodes": 900}, 300_000),
+        ({"scheme": "paper", "steps": 9, "nodes": 2000}, 1_000_000),
+    ):
+        commands = (
+            [sys.executable, "-c", _MEASURE, json.dumps(options | {"paths": n})] for n in (paths, 10 * paths)
+        )
+        few, many = (
+            np.array(subprocess.check_output(command, cwd=Path(__file__).parents[1]).split(), float)
+            for command in commands
+        )
+        case = f"Ten times {paths:,} paths, {options.get('scheme', 'tuned')} scheme"
+        yield Line(
+            f"{case}: time", f"{seconds(few[0])}, then {seconds(many[0])}", many[0] / few[0], 11, most=True
+        )
+        yield Line(
+            f"{case}: peak memory", f"{size(few[1])}, then {size(many[1])}", many[1] / few[1], 1.2, most=True
+        )
+
+
+def thirty_states() -> Iterator[Line]:
+    reduced = dswitch.solve(
+        standard.tolling(29, reduced=True).problem, dswitch.Markovian(tolerance=1e-4), progress=False
+    )
+    began, exact = time.perf_counter(), reduced["initial_value"]
+    result = dswitch.solve(standard.tolling(29).problem, progress=False)
+    error, estimate = (
+        float(abs(x).max() / exact.max()) for x in (result["initial_value"] - exact, result["initial_error"])
+    )
+    detail = (
+        f"error {error:.1e}, estimated {estimate:.1e}, in {seconds(time.perf_counter() - began)} on two cores"
+    )
+    yield Line(
+        "Tolling on 30 states, against its two-state reduction", detail, error / estimate, 1, most=True
+    )
