@@ -1,5 +1,6 @@
 """The `dswitch` command. Results go to standard output, and everything else to standard error."""
 
+import gc
 import os
 import signal
 import sys
@@ -17,6 +18,8 @@ class _Terminated(KeyboardInterrupt):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:
+        gc.freeze()  # the libraries' objects, which each full collection and the exit would go through
     options = parser().parse_args(spread_settings(sys.argv[1:] if arguments is None else arguments))
     in_main = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, _terminate) if in_main else None

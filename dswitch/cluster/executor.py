@@ -101,8 +101,16 @@ class Executor:
     def _distribute(self, graph: Graph, keys: list[Any]) -> list[Any]:
         import distributed
 
+        workers = sorted(self.client.scheduler_info(n_workers=-1)["workers"]) if graph.places else []
+        homes = {key: [workers[int(place * len(workers))]] for key, place in graph.places.items() if workers}
+        # Only a preference, so that the tasks of a lost worker go to the others.
+        placed = (
+            dask.annotate(workers=lambda key: homes.get(key, workers), allow_other_workers=True)
+            if homes
+            else contextlib.nullcontext()
+        )
         try:
-            with warnings.catch_warnings():
+            with placed, warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 return list(self.client.get(graph.tasks, keys))
         except distributed.KilledWorker as error:

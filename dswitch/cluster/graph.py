@@ -12,12 +12,18 @@ _FAN_IN = 4
 class Graph:
     def __init__(self) -> None:
         self.tasks: dict[Any, Any] = {}
+        self.places: dict[Any, float] = {}
         self._token = uuid.uuid4().hex[:12]
 
-    def add(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """A task. An argument that is the return value of `add` or `data` stands for that task's result."""
+    def add(self, function: Callable[..., Any], *arguments: Any, place: float | None = None) -> Any:
+        """A task. An argument that is the return value of `add` or `data` stands for that task's result.
+
+        `place`, from 0 to 1, asks for the worker that far along the list of workers.
+        """
         key = (f"{function.__name__.strip('_')}-{self._token}", len(self.tasks))
         self.tasks[key] = Task(key, function, *arguments)
+        if place is not None:
+            self.places[key] = place
         return TaskRef(key)
 
     def data(self, value: Any) -> Any:

@@ -159,9 +159,8 @@ class Block:
             ]
         if self._changing and rewards is not None:
             self._reward(rewards := rewards.copy(), self._changing, t, chains)
-        deciding, whole, flat = k * scheme.dates % scheme.steps == 0, self.wide == self.box, (len(modes), -1)
-        result = np.empty(self._size) if whole else scratch("value", self._size)
-        value = result.reshape(flat)
+        deciding, flat = k * scheme.dates % scheme.steps == 0, (len(modes), -1)
+        value = np.empty(self._size).reshape(flat)
         continuation = scratch("continuation", self._size).reshape(flat) if deciding else value
         for group, chain in zip(self._groups, chains, strict=True):
             _expect(chain, group, later, window, continuation, rewards)
@@ -174,7 +173,7 @@ class Block:
             record(k, continuation, value, policy)
             if scheme.resolved:
                 kinks.correct(value, policy, continuation, modes.regime, modes.target, *costs, self._frame)
-        return result.reshape(self.shape) if whole else result.reshape(self.shape)[self.own].copy()
+        return value.reshape(self.shape)[self.own]
 
     def holds_start(self) -> bool:
         """True of one block, whose margin has all the points that the initial value is read from."""

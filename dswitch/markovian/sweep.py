@@ -87,19 +87,26 @@ def _in_chunks(stretch: _Stretch, layout: Layout, run: Run, windows: dict[int, l
     graph = Graph()
     shared = graph.data(stretch)
     # For a single step a block is built in the task that uses it, so that nothing waits in memory.
-    blocks = [graph.add(_prepare, shared, box) if len(dates) > 1 else box for box in boxes]
+    # Otherwise each worker keeps an equal run of neighbouring blocks, which Dask would not find by itself.
+    places = {box: (i + 0.5) / len(boxes) if len(dates) > 1 else None for i, box in enumerate(boxes)}
+    blocks = [graph.add(_prepare, shared, box, place=places[box]) if len(dates) > 1 else box for box in boxes]
+    workers = run.executor.resources.workers
+    homes = {box: int((place or 0) * workers) for box, place in places.items()}
     later: dict[Box, Any] = {}
     ends = []
     for k in dates:
         now, unread = {}, dict(later)
         for box, block, window in zip(boxes, blocks, windows[k * scheme.moving], strict=True):
             near = chunks_meeting(window, layout.chunk, layout.shape) if later else []
-            parts = [other if other == box else overlap(other, window) for other in near]
+            # Within a worker a chunk is shared, not sent, so cutting it would only add a task.
+            parts = [other if homes[other] == homes[box] else overlap(other, window) for other in near]
             pieces = [
-                later[other] if part == other else graph.add(_cut, later[other], within(part, other))
+                later[other]
+                if part == other
+                else graph.add(_cut, later[other], within(part, other), place=places[other])
                 for other, part in zip(near, parts, strict=True)
             ]
-            now[box] = graph.add(_step, shared, block, k, window, parts, *pieces)
+            now[box] = graph.add(_step, shared, block, k, window, parts, *pieces, place=places[box])
             for other in near:
                 unread.pop(other, None)
         # A strong drift may leave chunks that no step reads. They still have their dates to save.

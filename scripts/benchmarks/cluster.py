@@ -18,34 +18,29 @@ import dswitch
 from benchmarks.timing import Line, best_times, duration, seconds
 from dswitch.cluster.executor import Executor
 from dswitch.cluster.graph import Graph
+from dswitch.cluster.launch import connect
 from dswitch.markovian import kernels, kinks, step
 from dswitch.run import size
 from dswitch.store.schema import Field
 from dswitch.store.workspace import temporary
 
-_FINE = dswitch.Markovian(points=200, steps=100, save=2)
+_FINE = dswitch.Markovian(points=192, steps=60, save=2)
+_TOLLING = dswitch.Problem(**standard.tolling(2).problem.source | {"horizon": 0.3, "decisions": 60})
 
 
 @contextmanager
 def _workers(count: int, memory: str = "8GB") -> Iterator[Any]:
-    from distributed import Client, LocalCluster
-
-    quiet = {
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-        "silence_logs": 40,
-    }
-    with (
-        LocalCluster(
-            n_workers=count, threads_per_worker=1, memory_limit=memory, host="127.0.0.1", **quiet
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        client.run(_warm)
-        yield client
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder, "cluster.toml")).write_text(
+            f'kind = "local"\nworkers = {count}\n[options]\nmemory = "{memory}"\n'
+        )
+        with connect(cluster=str(file)) as client:
+            client.run(_warm)
+            yield client
 
 
 def _warm() -> None:
+    """Load the kernels."""
     for method in (dswitch.Markovian(points=8), dswitch.Marginal(paths=200)):
         dswitch.solve(dswitch.load("swing"), method, progress=False)
 
@@ -93,15 +88,15 @@ def _time_kernels(dask_worker: Any) -> None:
 def overhead() -> Iterator[Line]:
     with _workers(2) as client:
         client.run(_time_kernels)
-        whole = _solve(standard.tolling(2).problem, _FINE, client)
+        whole = _solve(_TOLLING, _FINE, client)
         inside = sum(client.run(lambda dask_worker: dask_worker.in_kernels).values()) / 2
     detail = f"{seconds(whole)}; in kernels {seconds(inside)} for each worker"
-    yield Line("Tolling on 200³ points, two workers, store included", detail, whole / inside, 1.4, most=True)
+    yield Line("Tolling on 192³ points, two workers, store included", detail, whole / inside, 1.4, most=True)
 
 
 def two_workers() -> Iterator[Line]:
     for name, problem, method in (
-        ("lattice of 200³ points", standard.tolling(2).problem, _FINE),
+        ("lattice of 192³ points", _TOLLING, _FINE),
         (
             "tree on 10 states and 2,000,000 paths",
             standard.max_call(10).problem,

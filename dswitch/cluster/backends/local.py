@@ -14,7 +14,15 @@ from dswitch.cluster.waiting import Deadline, wait_for_workers
 def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
     spec.check_options({"memory": str})
     deadline = Deadline(spec.wait)
-    with dask.config.set({"distributed.scheduler.no-workers-timeout": spec.wait}):
+    settings = {
+        "distributed.scheduler.no-workers-timeout": spec.wait,
+        # With no dashboard, nothing reads the profiler, which would take time from the same cores.
+        "distributed.worker.profile.enabled": False,
+        # By Dask's default, glibc hands every array back to the system, and pays to fault it in again.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**24,
+    }
+    with dask.config.set(settings):
         # The nannies stay in this process, and a worker exits when its pipe to its nanny closes.
         # So no worker outlives the client, even after kill -9.
         cluster = LocalCluster(
