@@ -44,6 +44,9 @@ class Layout:
         self.work += self._points * self.modes * bands.sum() / 30 * scheme.steps
         self.work += scheme.parts * 8 * (bands * self.shape).sum() * (scheme.steps if scheme.moving else 1)
         self.work += (scheme.parts - 1) * (self._points * self._regimes + 2e5)
+        self.work += (
+            scheme.jumping * scheme.dates * (2e5 + 1000 * self.modes * self._points / max(self.shape))
+        )
         self.chunk = self._cut()
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.markovian import kinks, weights
+from dswitch.markovian import jumps, kinks, weights
 from dswitch.markovian.lattice import Box, Lattice, extents, union, within
 from dswitch.markovian.passes import NOTHING, Pass
 from dswitch.markovian.transition import Transition
@@ -68,6 +68,10 @@ class Scheme:
             problem.horizon / self.dates
         )
         self.resolved = [a for a in self.smoothed if blur[a] >= 0.45 * lattice.axes[a].spacing]
+
+        # With free switching the value closes its own jumps as the step shrinks.
+        on_a_line = bool(problem.decisions) and len(self.resolved) == 1
+        self.jumping = on_a_line and jumps.costs_jump(dynamics, lattice, self.resolved[0])
 
     def _transitions(self) -> list[Any]:
         return [Transition(motion, self.lattice, self.h, self.discount) for motion in self.dynamics.motions]
@@ -165,13 +169,16 @@ class Block:
         for group, chain in zip(self._groups, chains, strict=True):
             _expect(chain, group, later, window, continuation, rewards)
         if deciding:
-            costs, policy = (
-                self._costs or self._costs_at(t),
-                scratch("policy", self._size, np.int16).reshape(flat),
-            )
+            costs = self._costs or self._costs_at(t)
+            policy = scratch("policy", self._size, np.int16).reshape(flat)
             choose(continuation, modes.regime, modes.target, modes.floor, *costs, value, policy)
             record(k, continuation, value, policy)
-            if scheme.resolved:
+            if scheme.jumping:
+                arrays = (value.reshape(self.shape), continuation.reshape(self.shape))
+                value = jumps.across_jumps(
+                    *arrays, scheme.dynamics, modes, scheme.lattice, self.wide, scheme.resolved[0], t
+                )
+            elif scheme.resolved:
                 kinks.correct(value, policy, continuation, modes.regime, modes.target, *costs, self._frame)
         return value.reshape(self.shape)[self.own]
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import standard
 from helpers import assert_same_bits, assert_within_error, black_scholes, claim, plant
-from references import paper_form
+from references import finite_differences, paper_form
 
 import dswitch
 from dswitch import Markovian
@@ -121,6 +121,22 @@ def test_a_store_that_empties():
         dswitch.Problem(horizon=1, discount=0.2, state=states, regime=regimes, cost={"default": 0})
     )
     assert_within_error(result, 2 * (1 - np.exp(-0.2 * 0.35)) / 0.2, 1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dear", [0.2, np.inf])
+def test_a_cost_that_jumps(dear):
+    problem = plant(cost={"off": {"on": f"where(x > 0.5, 0.02, {dear})"}, "on": {"off": 0.02}})
+    x = 0.5 + (np.arange(-2000, 1500) + 0.5) / 500
+    cost = np.zeros((2, 2, len(x)))
+    cost[0, 1], cost[1, 0] = np.where(x > 0.5, 0.02, dear), 0.02
+    motion = ([lambda x: -2 * x] * 2, [lambda x: 1.0] * 2, [lambda t, x: 0.0, lambda t, x: x - 0.2])
+    exact = [
+        np.interp(0, x, v)
+        for v in finite_differences(x, *motion, np.zeros((2, len(x))), cost, 1, 0.1, 12, 600)
+    ]
+    result = dswitch.solve(problem, Markovian(budget=1e8))
+    np.testing.assert_allclose(result.initial_value, exact, atol=1e-3 * max(exact))
 
 
 def test_callables_give_the_expressions_value():
