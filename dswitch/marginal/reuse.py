@@ -29,7 +29,7 @@ def open_tree(dynamics: Dynamics, method: Marginal) -> Source:
             f"{place} was solved on a lattice, and holds no tree. Make one with --method marginal."
         )
     fix = "Solve without method.tree to train another."
-    if changed := record.differences(old["law"], record.law_of(dynamics.problem)):
+    if changed := record.law_differences(old["law"], record.law_of(dynamics.problem)):
         raise InputError(f"{place} holds a tree for other dynamics: {changed}. {fix}")
     dates, decisions = result.sizes["time"] - 1, dynamics.problem.decisions
     fixed = ["scheme", "nodes", *(["steps", "paths"] if dynamics.euler else [] if decisions else ["steps"])]

@@ -18,7 +18,8 @@ def costs_jump(dynamics: Dynamics, lattice: Lattice, a: int) -> bool:
     suspects = {
         c for c in problem.costs.values() if (c.rough or c.opaque) and problem.state_names[a] in c.uses
     }
-    y[a] = np.linspace(*lattice.axes[a].nodes[[0, -1]], 1000)
+    axis = lattice.axes[a]
+    y[a] = axis.anchor + axis.spacing * (axis.first + np.linspace(0, axis.size - 1, 1000))
     for t in dynamics.clock.probes() if suspects else ():
         for cost in suspects:
             steps = np.abs(np.diff(np.clip(Points(dynamics, y).scope(t)[cost] + 0 * y[a], -1e100, 1e100)))

@@ -83,6 +83,16 @@ def law_of(problem: Problem) -> dict[str, Any]:
     return {"horizon": problem.horizon, "state": states, "correlation": correlation}
 
 
+def law_differences(old: dict[str, Any], new: dict[str, Any]) -> str:
+    """A fingerprint is taken around the initial state, so it says nothing until the rest agrees."""
+
+    def outline(law: dict[str, Any]) -> dict[str, Any]:
+        blank = {"drift": None, "volatility": None}
+        return law | {"state": {name: state | blank for name, state in law["state"].items()}}
+
+    return differences(outline(old), outline(new)) or differences(old, new)
+
+
 def _digest(problem: Problem, coefficients: list[Coefficient]) -> str:
     rng = np.random.default_rng(0)
     spread = rng.uniform(-1, 1, (len(problem.states), 512)) * np.geomspace(1e-2, 6, 512)

@@ -64,7 +64,39 @@ def _plain_step(
     return out
 
 
-def _plain(scheme: Scheme, later: np.ndarray, z: np.ndarray, shares: np.ndarray) -> Callable[[], Any]:
+@numba.njit(nogil=True)
+def _plain_cubic_step(
+    later: np.ndarray, means: np.ndarray, spreads: np.ndarray, nodes: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """The same by cubics, as the general step interpolates."""
+    q, n = later.shape[:2]
+    out, first, w = np.zeros((q, means.shape[1])), np.empty(3, np.int64), np.empty((3, 4))
+    for p in range(means.shape[1]):
+        for c in range(len(shares)):
+            for a in range(3):
+                x = min(max(means[a, p] + spreads[a, p] * nodes[a, c], 0.0), n - 1.0)
+                first[a] = min(max(int(x) - 1, 0), n - 4)
+                u = x - first[a]
+                w[a, 0], w[a, 1] = (1 - u) * (u - 2) * (u - 3) / 6, u * (u - 2) * (u - 3) / 2
+                w[a, 2], w[a, 3] = u * (u - 1) * (3 - u) / 2, u * (u - 1) * (u - 2) / 6
+            for r in range(q):
+                total = 0.0
+                for i in range(4):
+                    for j in range(4):
+                        for k in range(4):
+                            total += (
+                                w[0, i]
+                                * w[1, j]
+                                * w[2, k]
+                                * later[r, first[0] + i, first[1] + j, first[2] + k]
+                            )
+                out[r, p] += shares[c] * total
+    return out
+
+
+def _plain(
+    scheme: Scheme, later: np.ndarray, z: np.ndarray, shares: np.ndarray, loop: Any = _plain_step
+) -> Callable[[], Any]:
     lattice, motion = scheme.lattice, scheme.dynamics.motions[0]
     y = lattice.points(lattice.whole)
     drift, volatility = (
@@ -75,8 +107,8 @@ def _plain(scheme: Scheme, later: np.ndarray, z: np.ndarray, shares: np.ndarray)
         volatility * np.sqrt(scheme.h) / lattice.spacings[:, None],
     )
     nodes = np.linalg.cholesky(motion.correlation) @ z
-    _plain_step(later, means[:, :1].copy(), spreads[:, :1].copy(), nodes, shares)
-    return lambda: _plain_step(later, means, spreads, nodes, shares)
+    loop(later, means[:, :1].copy(), spreads[:, :1].copy(), nodes, shares)
+    return lambda: loop(later, means, spreads, nodes, shares)
 
 
 def fast_step() -> Iterator[Line]:
@@ -94,14 +126,13 @@ def fast_step() -> Iterator[Line]:
 def general_step() -> Iterator[Line]:
     scheme, later, step = _step(48, lambda name: f"0.6 + 0.4 / (1 + {name}^2)", "xyz", 60)
     assert scheme.transitions[0].kind == "general"
-    ours, plain = best_times(step, _plain(scheme, later, *weights.hermite(3)), repeats=20)
-    case = "General step, 48³ points, state-dependent volatility"
-    yield Line(
-        case,
-        f"{seconds(ours)}, by cubics; a plain linear loop on the same nodes {seconds(plain)}",
-        plain / ours,
-        5,
+    loops = {"cubic, as ours": _plain_cubic_step, "linear": _plain_step}
+    ours, *plain = best_times(
+        step, *(_plain(scheme, later, *weights.hermite(3), loop) for loop in loops.values())
     )
+    for name, span in zip(loops, plain, strict=True):
+        detail = f"{seconds(ours)}; a plain loop on the same nodes ({name}) {seconds(span)}"
+        yield Line("General step, 48³ points, state-dependent volatility", detail, span / ours, 5)
 
 
 def search() -> Iterator[Line]:

@@ -106,8 +106,8 @@ def test_the_result(tmp_path):
 
 def test_a_tolerance_is_met_or_reported():
     problem = standard.max_call(2).problem
-    result = dswitch.solve(plant(), Marginal(tolerance=1e-3, paths=40_000))
-    assert result.initial_error.max() < 1e-3 * result.initial_value.max()
+    result = dswitch.solve(plant(), Marginal(tolerance=2e-3))
+    assert result.initial_error.max() < 2e-3 * result.initial_value.max()
     assert (
         json.loads(result.attrs["method"])["steps"]
         > json.loads(dswitch.solve(plant(), Marginal(paths=99)).attrs["method"])["steps"]

@@ -83,7 +83,7 @@ def test_a_boundary_in_two_states_is_the_reduced_problems(method, within):
 
 
 @pytest.mark.parametrize("method", [Markovian(), Marginal(paths=20_000)])
-@pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.parametrize("noise", [0, 0.1])
 def test_sensitivities_against_black_and_scholes(method, noise):
     states = {
         "s": {"initial": 90, "volatility": "0.3 * s"},
@@ -92,10 +92,10 @@ def test_sensitivities_against_black_and_scholes(method, noise):
     found = dswitch.sensitivities(dswitch.solve(claim(states, "max(s - k, 0)", decisions=4), method)).isel(
         regime=0
     )
-    value, delta = black_scholes(90, 100, 0.3)
+    value, delta = black_scholes(90, 100, np.hypot(0.3, noise))
     errors = found.standard_error.fillna(0)
     assert (abs(found.sensitivity - [delta, (value - 90 * delta) / 100]) < 2e-3 + 3 * errors).all()
-    assert errors[0] < 0.01 and errors[1] < (0.1 if noise else 0.01)
+    assert errors.max() < 0.01
 
 
 @pytest.mark.parametrize(
