@@ -64,7 +64,7 @@ class Sizing:
     def shards(self) -> list[int]:
         """The paths of each task. They depend on the method alone, so that any cluster gives the
         same bits."""
-        most = min(max(-(-self.paths // 4), BATCH), max(4 * BATCH, -(-self.paths // _MOST_SHARDS)))
+        most = max(min(-(-self.paths // 16), 16 * BATCH), BATCH, -(-self.paths // _MOST_SHARDS))
         return shard_sizes(self.paths, plain.SHARD if self.dynamics.euler else most)
 
     def stretch(self, resources: Resources) -> int:

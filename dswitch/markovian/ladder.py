@@ -53,12 +53,13 @@ class Ladder:
 
     def climb(self) -> Estimate:
         levels, free = self.levels, not self.levels.dynamics.problem.decisions
-        coarse = Level(-2 if levels.pinned else levels.first, 0)
+        coarse = Level(levels.first, 0)
         layout, first, other_errors = self._cover(coarse)
         extrapolate = free and not (levels.method.steps or levels.pinned)
         halvings, time_error = (None, 0.0) if extrapolate else self._time_step(coarse, layout, first)
         other_errors = other_errors + time_error
         if levels.pinned:
+            first = sweep(levels.layout(Level(-2, 0)), self.run, save=False)
             layout = levels.layout(Level(0, 0))
             value = sweep(layout, self.run, save=True)[0]
             return Estimate(

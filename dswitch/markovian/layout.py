@@ -128,7 +128,7 @@ class Layout:
         # copies for the store.
         return (
             window * 8 * (self.modes + 4)
-            + wide * (50 * self.modes + 36 * self._weights)
+            + wide * (66 * self.modes + 36 * self._weights)
             + bands * (not self._weights)
         )
 

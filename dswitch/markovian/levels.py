@@ -52,6 +52,14 @@ class Levels:
         self.rough = any(regime.profit.rough or regime.profit.opaque for regime in problem.regimes)
         smooth = leaps(dynamics) and not (self.rough or self.domain.fixed.any())
         self.first = -loose if smooth and len(names) < 3 else 0
+        if self.pinned:  # the range and the step can be tried on a far coarser lattice than a fine one
+            given = [
+                (self.spacing[a], self._given_spacing(a))
+                for a, name in enumerate(names)
+                if name in self.points
+            ]
+            finer = min((natural / own for natural, own in given if own), default=1)
+            self.first = min(1 - int(2 * math.log2(finer)), -2) if len(given) == len(names) else -2
         if self.pinned and not method.steps:
             # Steps to match the lattice, found for the coarser one that the error is estimated on.
             ratios = [
