@@ -2,7 +2,7 @@
 
 Steps go in stretches. Each stretch is one graph that starts from a checkpoint and ends in the next, so
 the graph stays small and a lost worker costs one stretch at most. Within it, a chunk waits only for
-the chunks that it reads, and is sent only the parts of them that it can reach.
+the chunks that it reads, and its worker is sent only the parts of them that it can reach.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from dswitch.cluster.graph import Graph
 from dswitch.errors import InputError, RunError
-from dswitch.markovian.lattice import Box, chunks_meeting, extents, overlap, within
+from dswitch.markovian.lattice import Box, chunks_meeting, extents, overlap, union, within
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.step import Block, Scheme, scratch
 from dswitch.run import Run
@@ -95,22 +95,26 @@ def _in_chunks(stretch: _Stretch, layout: Layout, run: Run, windows: dict[int, l
     later: dict[Box, Any] = {}
     ends = []
     for k in dates:
-        now, unread = {}, dict(later)
-        for box, block, window in zip(boxes, blocks, windows[k * scheme.moving], strict=True):
-            near = chunks_meeting(window, layout.chunk, layout.shape) if later else []
-            # Within a worker a chunk is shared, not sent, so cutting it would only add a task.
-            parts = [other if homes[other] == homes[box] else overlap(other, window) for other in near]
-            pieces = [
-                later[other]
-                if part == other
-                else graph.add(_cut, later[other], within(part, other), place=places[other])
-                for other, part in zip(near, parts, strict=True)
-            ]
-            now[box] = graph.add(_step, shared, block, k, window, parts, *pieces, place=places[box])
-            for other in near:
-                unread.pop(other, None)
+        reads = dict(zip(boxes, windows[k * scheme.moving], strict=True))
+        near = {box: chunks_meeting(reads[box], layout.chunk, layout.shape) if later else [] for box in boxes}
+        # A chunk is shared within its own worker, and cut once for each other worker that reads it.
+        wanted: dict[tuple[Box, int], Box] = {}
+        for box in boxes:
+            for other in near[box]:
+                part = other if homes[other] == homes[box] else overlap(other, reads[box])
+                wanted[other, homes[box]] = union(part, wanted.get((other, homes[box]), part))
+        sent = {
+            (other, home): graph.add(_cut, later[other], within(part, other), place=places[other])
+            for (other, home), part in wanted.items()
+            if part != other
+        }
+        now = {}
+        for box, block in zip(boxes, blocks, strict=True):
+            parts = [wanted[other, homes[box]] for other in near[box]]
+            pieces = [sent.get((other, homes[box]), later[other]) for other in near[box]]
+            now[box] = graph.add(_step, shared, block, k, reads[box], parts, *pieces, place=places[box])
         # A strong drift may leave chunks that no step reads. They still have their dates to save.
-        ends += [graph.add(_forget, task) for task in unread.values()]
+        ends += [graph.add(_forget, later[box]) for box in later.keys() - {other for other, _ in wanted}]
         later = now
     return run.executor.compute(graph, [*later.values(), *ends])
 

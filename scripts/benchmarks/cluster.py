@@ -24,7 +24,7 @@ from dswitch.run import size
 from dswitch.store.schema import Field
 from dswitch.store.workspace import temporary
 
-_FINE = dswitch.Markovian(points=192, steps=60, save=2)
+_FINE = dswitch.Markovian(points=192, steps=60, save=2, chunk=192**3 // 2)  # as docs/sizing.md advises
 _TOLLING = dswitch.Problem(**standard.tolling(2).problem.source | {"horizon": 0.3, "decisions": 60})
 
 
@@ -98,9 +98,9 @@ def two_workers() -> Iterator[Line]:
     for name, problem, method in (
         ("lattice of 192³ points", _TOLLING, _FINE),
         (
-            "tree on 10 states and 2,000,000 paths",
+            "tree on 10 states and 4,000,000 paths",
             standard.max_call(10).problem,
-            dswitch.Marginal(paths=2_000_000),
+            dswitch.Marginal(paths=4_000_000),
         ),
     ):
         times = []
