@@ -56,7 +56,8 @@ def induct(
                 later = graph.add(_last, job, grid)
             else:
                 parts = [
-                    graph.add(_shard, job, k, grid, later, shard, paths) for shard, paths in enumerate(shards)
+                    graph.add(_shard, job, k, grid, later, shard, paths, place=(shard + 0.5) / len(shards))
+                    for shard, paths in enumerate(shards)
                 ]
                 sums, firsts = graph.reduce(_add, parts), range(0, trainer.sizes[k], NODE_CHUNK)
                 later = graph.add(

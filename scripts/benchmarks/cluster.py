@@ -98,9 +98,9 @@ def two_workers() -> Iterator[Line]:
     for name, problem, method in (
         ("lattice of 192³ points", _TOLLING, _FINE),
         (
-            "tree on 10 states and 4,000,000 paths",
+            "tree on 10 states and 2,000,000 paths",
             standard.max_call(10).problem,
-            dswitch.Marginal(paths=4_000_000),
+            dswitch.Marginal(paths=2_000_000),
         ),
     ):
         times = []

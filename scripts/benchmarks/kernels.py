@@ -141,8 +141,8 @@ def search() -> Iterator[Line]:
 
     faiss.omp_set_num_threads(1)
     rng = np.random.default_rng(0)
-    for d in (2, 5, 10):
-        nodes, points = rng.standard_normal((500, d)), rng.standard_normal((50_000, d))
+    for d in (2, 5, 10):  # with fewer points, faiss takes a far slower path
+        nodes, points = rng.standard_normal((500, d)), rng.standard_normal((200_000, d))
         (index := faiss.IndexFlatL2(d)).add(nodes.astype("float32"))
         tree, ours, columns, singles = (
             cKDTree(nodes),
@@ -152,7 +152,7 @@ def search() -> Iterator[Line]:
         )
         assert np.array_equal(ours(columns), tree.query(points)[1])
         calls = partial(ours, columns), partial(index.search, singles, 1), partial(tree.query, points)
-        times = [span / len(points) * 1e9 for span in best_times(*calls, repeats=20)]
+        times = [span / len(points) * 1e9 for span in best_times(*calls, repeats=6)]
         detail = "{:.0f} ns; faiss (single precision) {:.0f} ns, cKDTree {:.0f} ns".format(*times)
         yield Line(f"Nearest of 500 nodes, d = {d}", detail, min(times[1:]) / times[0], 1.5)
 

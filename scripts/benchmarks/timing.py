@@ -17,9 +17,7 @@ class Line(NamedTuple):
     def __str__(self) -> str:
         met = self.ratio <= self.target if self.most else self.ratio >= self.target
         goal = f"{'≤' if self.most else '≥'} {self.target:g}"
-        return (
-            f"| {self.case} | {self.detail} | {self.ratio:.3g} | {goal} | {'met' if met else '**missed**'} |"
-        )
+        return f"| {self.case} | {self.detail} | {self.ratio:.{4 if 1 < self.ratio < 1.02 else 3}g} | {goal} | {'met' if met else '**missed**'} |"
 
 
 def best_times(*functions: Callable[[], Any], repeats: int = 9) -> list[float]:
