@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dswitch.cluster.executor import Resources
+from dswitch.errors import InputError
 from dswitch.marginal import fit, plain, tree
 from dswitch.marginal.features import Features, choose_features
 from dswitch.marginal.grids import CELL_AXES, Trainer, share_nodes
@@ -22,6 +23,7 @@ _STRETCH_WORK = 1e7  # steps of one path, for each thread: several seconds
 _STRETCH_TASKS = 20_000
 _STRETCH_BYTES = 2**26
 _MOST_SHARDS = 4096
+_MOST_STEPS = 200_000  # planning goes through every one
 
 
 class Sizing:
@@ -32,6 +34,11 @@ class Sizing:
         self.dynamics, self.method = dynamics, method
         kept = len(source.sizes) - 1 if source and (dynamics.euler or not problem.decisions) else None
         self.steps = kept or method.steps or _usual_steps(dynamics)
+        if self.steps > _MOST_STEPS:
+            raise InputError(
+                f"The marginal method would take {self.steps:,} steps, over its limit of {_MOST_STEPS:,}. "
+                "Lower method.steps or decisions."
+            )
         self.dates = self.steps if dynamics.euler else problem.decisions or self.steps
         self.modes = Modes.of(problem, problem.decisions or self.steps)
         usual = 10**6 if dynamics.euler else 2 ** min(max(round(math.log2(3e6 / self.dates)), 14), 18)

@@ -17,7 +17,8 @@ class Line(NamedTuple):
     def __str__(self) -> str:
         met = self.ratio <= self.target if self.most else self.ratio >= self.target
         goal = f"{'≤' if self.most else '≥'} {self.target:g}"
-        return f"| {self.case} | {self.detail} | {self.ratio:.{4 if 1 < self.ratio < 1.02 else 3}g} | {goal} | {'met' if met else '**missed**'} |"
+        ratio = f"{self.ratio:.4g}" if 1 < self.ratio < 1.02 else f"{self.ratio:.3g}"
+        return f"| {self.case} | {self.detail} | {ratio} | {goal} | {'met' if met else '**missed**'} |"
 
 
 def best_times(*functions: Callable[[], Any], repeats: int = 9) -> list[float]:

@@ -74,6 +74,7 @@ def test_json_is_strict_and_a_miss_is_a_warning(cli):
         ("solve paper --workers 2 --cluster c.toml", "only one"),
         ("check ten-factor --method markovian", "does not fit"),
         ("check paper --workers 2 --memory 10MB", "10 MB"),
+        ("check paper --method marginal --steps 1000000000", "over its limit"),
         ("examples plan", "Did you mean 'plant'"),
         ("info nothing", "does not exist"),
         ("simulate .", "not a dswitch store"),
