@@ -26,7 +26,6 @@ inline: Any = numba.njit(inline="always", error_model="numpy")
 
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_MASK = ir.VectorType(ir.IntType(1), LANES)
 
 
 def plain(array: np.ndarray, dtype: Any = float) -> np.ndarray:

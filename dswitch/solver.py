@@ -16,7 +16,7 @@ from dswitch.marginal.plan import TreePlan
 from dswitch.markovian.plan import LatticePlan
 from dswitch.methods import Marginal, Markovian
 from dswitch.problem import record
-from dswitch.problem.checks import check_costs
+from dswitch.problem.checks import check_problem
 from dswitch.problem.dynamics import Dynamics
 from dswitch.problem.model import Problem
 from dswitch.run import Progress, Room, Run
@@ -73,7 +73,7 @@ def plan(problem: Problem, method: methods.Method | None = None) -> LatticePlan 
     if method.scheme == "paper":
         dynamics = Dynamics(problem, euler=True)
     chosen = LatticePlan(dynamics, method) if isinstance(method, Markovian) else TreePlan(dynamics, method)
-    check_costs(dynamics, chosen.sample)
+    check_problem(dynamics, chosen.sample)
     return chosen
 
 

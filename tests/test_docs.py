@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+import dswitch
 from dswitch import methods
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +33,12 @@ def test_the_readmes_problem(cli):
     Path("plant.toml").write_text(dict(blocks("README.md"))["toml"])
     assert cli("solve", "plant.toml", "-o", "plant.zarr")[0] == 0
     exec(dict(blocks("README.md"))["python"], {})
+
+
+def test_the_example_of_callables(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(dict(blocks("docs/problems.md"))["python"], names := {"dswitch": dswitch})
+    assert (names["result"].initial_value > 0).all()
 
 
 def test_every_option_is_documented():

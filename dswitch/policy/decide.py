@@ -30,8 +30,8 @@ def decide(
 ) -> xr.Dataset:
     """The regime to be in, from each current regime, on or off the grid.
 
-    Between two of the problem's `decisions` the answer is to stay, and the value is interpolated in time.
-    With free switching, the nearest computed date answers.
+    Between two of the problem's `decisions` the answer is to stay, with a warning, and the value is
+    interpolated in time. With free switching, the nearest computed date answers.
 
     Args:
         result: From `solve`, or its store.
@@ -49,13 +49,21 @@ def decide(
     arrays = _broadcast(solution, state)
     y = solution.dynamics.from_user([array.values.ravel() for array in arrays])
     position = t / problem.horizon * solution.dates
-    k, between = round(position), bool(problem.decisions) and abs(position - round(position)) > 1e-6
+    k, between = round(position), bool(problem.decisions) and abs(position - round(position)) > 1e-3
     k = math.floor(position) if between else k
     rule = solution.rule([k, k + between])
     points = Points(solution.dynamics, y, rule.kinks)
     now = decision(solution, rule, k, points)
     mode = _modes(solution, rule, held_for, switches_made, (k + 1 - position) * between)
     if between:
+        following = solution.time_coords([k + 1])
+        date = f" ({str(following['date'][1][0])[:16]})" if "date" in following else ""
+        warnings.warn(
+            f"time: {t:.6g} is not a decision date, so no switch can be made. "
+            f"The next is {following['time'][1][0]:.6g}{date}.",
+            SolverWarning,
+            stacklevel=2,
+        )
         value = (k + 1 - position) * now.continuation[mode] + (position - k) * rule.at(k + 1, points).value[
             mode
         ]

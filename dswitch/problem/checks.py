@@ -1,4 +1,4 @@
-"""The ways in which the paper's condition (Hc) on the costs can fail and matter."""
+"""Checks on points where the process goes: likely slips, and the paper's condition (Hc) on the costs."""
 
 import warnings
 
@@ -8,7 +8,43 @@ from dswitch.errors import InputError, SolverWarning
 from dswitch.problem.dynamics import Dynamics, Points
 
 
-def check_costs(dynamics: Dynamics, y: np.ndarray) -> None:
+def check_problem(dynamics: Dynamics, y: np.ndarray) -> None:
+    problem, doubts = dynamics.problem, []
+    if len(problem.regimes) > 1 and "cost" not in problem.source:
+        doubts.append(
+            "cost is missing, so every switch is forbidden. For free switches, set cost.default = 0."
+        )
+    doubts += [
+        f"regime.{regime.name}.min_stay is {regime.min_stay:g}, which is longer than the horizon "
+        f"({problem.horizon:g}). Give it in the horizon's units, "
+        "or write inf for a regime that is never left."
+        for regime in problem.regimes
+        if problem.horizon < regime.min_stay < np.inf
+    ]
+    for doubt in doubts:
+        warnings.warn(doubt, SolverWarning, stacklevel=4)
+    _check_callables(dynamics, y[:, :: 1 + y.shape[1] // 256])
+    _check_costs(dynamics, y)
+
+
+def _check_callables(dynamics: Dynamics, y: np.ndarray) -> None:
+    """A value must not depend on which other points come with it, as it does after np.max for np.maximum."""
+    problem = dynamics.problem
+    callables = [c for c in (*problem.names.definitions.values(), *problem.coefficients) if c.function]
+    t, parts = problem.horizon / 2, [y, *np.array_split(y, 4, axis=1)] if callables else []
+    for coefficient in callables:
+        whole, *pieces = (
+            np.broadcast_to(Points(dynamics, p).scope(t)[coefficient], p.shape[1:]) for p in parts
+        )
+        scale = np.abs(whole[np.isfinite(whole)]).max(initial=0)
+        if not np.allclose(whole, np.concatenate(pieces), rtol=1e-6, atol=1e-9 * scale, equal_nan=True):
+            raise InputError(
+                f"{coefficient.key}: the callable's value at a point depends on the other points that it is "
+                "given, or on chance. Work point by point: np.maximum(a, b), not np.max([a, b])."
+            )
+
+
+def _check_costs(dynamics: Dynamics, y: np.ndarray) -> None:
     """Look for loops that earn money and for cheaper detours, on points y where the process goes."""
     problem = dynamics.problem
     q, names = len(problem.regimes), problem.regime_names

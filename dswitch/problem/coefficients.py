@@ -65,7 +65,8 @@ class Coefficient:
         except Exception as error:
             raise InputError(
                 f"{self.key}: the callable failed with {type(error).__name__}: {error}. It is given NumPy "
-                "arrays, and must return a number or an array of their shape (use np.where, not if)."
+                "arrays, and must return a number or an array of their shape (np.where for if, "
+                "np.log for math.log)."
             ) from error
 
 

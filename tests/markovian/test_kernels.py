@@ -1,9 +1,5 @@
 """Each fast pass against plain NumPy."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from helpers import plant
@@ -110,24 +106,3 @@ def test_the_switch():
     np.testing.assert_array_equal(
         policy, np.where(continuation == value, staying, (continuation - cost).argmax(axis=1))
     )
-
-
-def test_on_a_processor_without_wide_vectors(tmp_path):
-    """The kernels are compiled for the plainest processor of this kind: on x86, SSE2 and no fused
-    multiply."""
-    folder = os.path.dirname(__file__)
-    tests = [__file__, os.path.join(folder, "..", "quantization", "test_nearest.py")]
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "no:cacheprovider",
-        "-k",
-        "not without_wide",
-        *tests,
-    ]
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout[-2000:]

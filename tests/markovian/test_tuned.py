@@ -27,9 +27,11 @@ def test_published_values(case, tolerance):
     assert result.initial_error.max() <= tolerance * result.initial_value.max()
 
 
-def test_the_error_is_honest():
-    ratios = np.array([t.error / t.tolerance for t in map(honesty.trial, range(36))])
-    assert np.mean(ratios <= 1) >= 0.95 and ratios.max() < 3
+@pytest.mark.parametrize("number", range(len(honesty.KINDS)))
+def test_one_problem_of_each_kind_is_within_the_tolerance(number):
+    """.ci/run takes more of the family."""
+    found = honesty.trial(number)
+    assert found.error <= found.tolerance and not found.warned
 
 
 @pytest.mark.parametrize("x", [2.75, 2.9, 3.0, 3.2, 20.0])

@@ -36,7 +36,10 @@ def test_decide_keeps_the_constraints_and_knows_dates():
         return dswitch.decide(result, time, {"x": -1.0}, **history).action.sel(regime="on").item()
 
     assert [action(), action(held_for=0.25), action(switches_made=1), action(result.date[6])] == ["off"] * 4
-    assert [action(held_for=0.2), action(switches_made=2), action("2027-07-10")] == ["on"] * 3
+    assert [action(held_for=0.2), action(switches_made=2)] == ["on"] * 2
+    assert action(0.50001) == "off"
+    with pytest.warns(SolverWarning, match=r"not a decision date.*2027-08-01"):
+        assert action("2027-07-10") == "on"
 
 
 def test_decide_refuses_or_warns():

@@ -79,6 +79,12 @@ def test_infinity_in_the_branch_not_taken():
     assert result.initial_value.item() == pytest.approx(1.0)
 
 
+@pytest.mark.parametrize("slip", [lambda x: np.max([x, 0 * x]), lambda x: x - x.mean()])
+def test_a_callable_that_mixes_points(slip):
+    with pytest.raises(InputError, match=r"terminal.*depends on the other points"):
+        dswitch.solve(claim(STATE, slip))
+
+
 def test_a_callable_that_cannot_take_arrays():
     with pytest.raises(InputError, match=r"terminal.*np\.where"):
         dswitch.solve(claim(STATE, lambda x: x if x > 0 else 0))

@@ -67,6 +67,13 @@ def test_a_cheaper_detour_is_named():
         dswitch.solve(plant(regime=regimes, cost={"default": 0.1, "off": {"on": 1}}))
 
 
+def test_likely_slips_are_warned_of():
+    with pytest.warns(SolverWarning, match="every switch is forbidden"):
+        dswitch.solve(plant(cost=None))
+    with pytest.warns(SolverWarning, match=r"regime\.on\.min_stay is 8.*longer than the horizon"):
+        dswitch.solve(plant(regime={"off": {}, "on": {"profit": "x", "min_stay": 8}}))
+
+
 def test_a_misspelt_override_is_not_ignored():
     with pytest.raises(InputError, match="Did you mean 'strike'"):
         dswitch.load("swing", {"parameters.strik": 3})
