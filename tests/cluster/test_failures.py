@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -144,8 +145,10 @@ def test_a_signal_leaves_a_store_that_resumes(stop, tmp_path, cli):
         "method.checkpoint=5",
         "method.save=2",
     ]
+    # A background job inherits an ignored Ctrl-C.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen(
-        [sys.executable, "-m", "dswitch", *words], stderr=subprocess.PIPE, text=True
+        [sys.executable, "-m", "dswitch", *words], stderr=subprocess.PIPE, text=True, preexec_fn=listen
     ) as run:
         while not (tmp_path / "store/work/progress.json").exists():
             assert run.poll() is None
