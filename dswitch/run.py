@@ -55,6 +55,7 @@ class Progress:
     def show(self, label: str, done: int, total: int) -> None:
         if label != self._label:
             self.close()
+            self._from = max(self._from, time.monotonic() + 0.5)  # so that short stages do not flicker
         self._label = label
         if self._bar is None and time.monotonic() > self._from and done < total:
             from tqdm import tqdm
