@@ -11,10 +11,12 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def two_workers():
     """Real worker processes. The client is not the default one, so other tests stay on threads."""
+    import dask.config
     from distributed import Client, LocalCluster
 
     quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),  # tests kill them again and again
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

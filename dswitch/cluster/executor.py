@@ -4,7 +4,7 @@ import contextlib
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
@@ -17,6 +17,7 @@ import dask.threaded
 import psutil
 
 from dswitch.cluster.graph import Graph
+from dswitch.cluster.watch import watching
 from dswitch.errors import InputError, RunError
 from dswitch.version import __version__
 
@@ -62,7 +63,7 @@ class Executor:
         """What there is now: workers join and leave."""
         if self.client is None:
             return self._resources
-        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        workers = self._workers().values()
         if not workers:  # an adaptive cluster starts them once it has tasks
             return Resources(1, 1, machine_memory())
         memory = min(worker["memory_limit"] or math.inf for worker in workers)
@@ -96,12 +97,13 @@ class Executor:
         return self.compute(graph, [graph.add(function, common, item) for item in items])
 
     def on_every_worker(self, function: Callable[[], Any]) -> dict[str, Any]:
-        return {} if self.client is None else self.client.run(function, on_error="return")
+        if self.client is None:
+            return {}
+        with self._cluster_errors():
+            return dict(self.client.run(function, on_error="return"))
 
     def _distribute(self, graph: Graph, keys: list[Any]) -> list[Any]:
-        import distributed
-
-        workers = sorted(self.client.scheduler_info(n_workers=-1)["workers"]) if graph.places else []
+        workers = sorted(self._workers()) if graph.places else []
         homes = {key: [workers[int(place * len(workers))]] for key, place in graph.places.items() if workers}
         # Only a preference, so that the tasks of a lost worker go to the others.
         placed = (
@@ -109,19 +111,33 @@ class Executor:
             if homes
             else contextlib.nullcontext()
         )
+        with self._cluster_errors(), watching(self.client), placed, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return list(self.client.get(graph.tasks, keys))
+
+    def _workers(self) -> dict[str, Any]:
+        with self._cluster_errors():
+            return dict(self.client.scheduler_info(n_workers=-1).get("workers", {}))
+
+    @contextlib.contextmanager
+    def _cluster_errors(self) -> Iterator[None]:
+        import distributed
+
         try:
-            with placed, warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                return list(self.client.get(graph.tasks, keys))
+            yield
         except distributed.KilledWorker as error:
             raise RunError(
-                "One task killed every worker that tried it, most likely by running out of memory. Give the "
-                "workers more memory or fewer threads, or lower method.chunk or method.nodes."
+                "Several workers in turn died on one task. If a queue ended them, repeat the command: with a "
+                "store, the run resumes. Otherwise they most likely ran out of memory. Give them more memory "
+                "or fewer threads, or lower method.chunk or method.nodes."
             ) from error
-        except (distributed.CancelledError, distributed.comm.CommClosedError) as error:
-            raise RunError(
-                "The cluster went away. With a store, repeating the command resumes the run."
-            ) from error
+        except Exception as error:
+            lost = isinstance(error, distributed.CancelledError | distributed.comm.CommClosedError)
+            if lost or self.client.status != "running":
+                raise RunError(
+                    "The cluster went away. With a store, repeating the command resumes the run."
+                ) from error
+            raise
 
     def _check_versions(self) -> None:
         def version() -> str:  # nested, so that it is sent by value to workers that lack dswitch

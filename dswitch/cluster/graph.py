@@ -6,6 +6,9 @@ from typing import Any
 
 from dask.task_spec import DataNode, Task, TaskRef
 
+from dswitch import version
+from dswitch.errors import InputError
+
 _FAN_IN = 4
 
 
@@ -21,7 +24,7 @@ class Graph:
         `place`, from 0 to 1, asks for the worker that far along the list of workers.
         """
         key = (f"{function.__name__.strip('_')}-{self._token}", len(self.tasks))
-        self.tasks[key] = Task(key, function, *arguments)
+        self.tasks[key] = Task(key, _call, version.__version__, function, *arguments)
         if place is not None:
             self.places[key] = place
         return TaskRef(key)
@@ -38,3 +41,13 @@ class Graph:
             groups = [parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN)]
             parts = [self.add(function, *group) if len(group) > 1 else group[0] for group in groups]
         return parts[0]
+
+
+def _call(sender: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Workers that join during a run missed the checks at its start, so each task repeats this one."""
+    if sender != version.__version__:
+        raise InputError(
+            f"A worker has dswitch {version.__version__}, and the client {sender}. "
+            "Install the same version on the scheduler and on every worker."
+        )
+    return function(*arguments)

@@ -12,7 +12,6 @@ from dswitch.errors import InputError
 from dswitch.store.claim import holds
 from dswitch.store.location import Location
 from dswitch.store.schema import WORK, Field
-from dswitch.version import __version__
 
 
 def open_store(location: Location, read_only: bool = False) -> Any:
@@ -23,12 +22,8 @@ def open_store(location: Location, read_only: bool = False) -> Any:
     )
 
 
-def check_access(location: Location, token: str, version: str) -> None:
-    """Refuse to write from a process that has other code, or that does not see the run's own store."""
-    if version != __version__:
-        raise InputError(
-            f"A worker has dswitch {__version__}, and the client {version}. Install the same on all."
-        )
+def check_access(location: Location, token: str) -> None:
+    """Refuse to write from a process that does not see the run's own store."""
     if not holds(location, token):
         raise InputError(
             f"{location}: a worker does not see this run's store at {location.url}. Put the store on a file "
@@ -38,7 +33,7 @@ def check_access(location: Location, token: str, version: str) -> None:
 
 class StoredArray:
     def __init__(self, location: Location, token: str, field: Field) -> None:
-        self.field, self._access = field, (location, token, __version__)
+        self.field, self._access = field, (location, token)
         self.shape, self.chunks = field.shape, field.chunks
 
     def __getstate__(self) -> dict[str, Any]:

@@ -116,6 +116,12 @@ class Location:
             else:
                 os.unlink(path)
 
+    def remove_partial(self, name: str) -> None:
+        """Remove what killed writers left under a folder. On object storage they leave nothing in sight."""
+        if self.local:
+            for path in Path(self.path(name)).rglob("*.partial"):
+                path.unlink(missing_ok=True)
+
     def free_bytes(self) -> float:
         if not self.local:
             return math.inf

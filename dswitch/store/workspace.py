@@ -18,7 +18,6 @@ from dswitch.store import arrays, reading
 from dswitch.store.claim import CLAIM, Claim
 from dswitch.store.location import Location
 from dswitch.store.schema import DESCRIPTIONS, SOFTWARE, TREE, WORK, Field
-from dswitch.version import __version__
 
 PROGRESS = f"{WORK}/progress.json"
 
@@ -63,7 +62,7 @@ class Store(Memory):
         super().__init__(attrs)
         self.location, self._claim = location, claim
         self.progress = location.read(PROGRESS) or {}
-        self.check_access = partial(arrays.check_access, location, claim.token, __version__)
+        self.check_access = partial(arrays.check_access, location, claim.token)
 
     def commit(self) -> None:
         self._claim.check()
@@ -94,6 +93,8 @@ class Store(Memory):
                     **({"coordinates": labels} if labels and field.name in ("value", "policy") else {}),
                 )
             zarr.consolidate_metadata(store, zarr_format=3)
+        for field in fields:
+            self.location.remove_partial(field.name)
         root = self.location.read("zarr.json")
         root["attributes"] |= attrs
         self.location.write("zarr.json", root)

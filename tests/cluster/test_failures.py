@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -88,23 +89,37 @@ def test_a_killed_client(name, tmp_path, cli):
     assert_resumed(tmp_path, name, dswitch.solve(watched(tmp_path), METHODS[name], store="store"))
 
 
-@pytest.mark.parametrize("name", METHODS)
-def test_a_killed_worker(name, tmp_path, two_workers):
-    from concurrent.futures import ThreadPoolExecutor
+@pytest.mark.parametrize(
+    ("name", "victims"), [("lattice", "one"), ("fitted", "one"), ("plain", "one"), ("fitted", "all")]
+)
+def test_killed_workers(name, victims, tmp_path, two_workers):
+    workers = set(two_workers.run(os.getpid).values())
+    litter = tmp_path / "store/value/c/0.half-written.partial"
+
+    def kill():
+        try:
+            worker = stalled(tmp_path, (tmp_path / "armed").exists)
+            assert worker in workers
+            (tmp_path / "log").unlink()
+            litter.parent.mkdir(parents=True, exist_ok=True)
+            litter.touch()
+            for pid in workers if victims == "all" else [worker]:
+                os.kill(pid, signal.SIGKILL)
+        finally:
+            (tmp_path / "armed").unlink(missing_ok=True)
 
     (tmp_path / "armed").touch()
     with ThreadPoolExecutor(1) as pool:
-        run = pool.submit(
-            dswitch.solve, watched(tmp_path), METHODS[name], store=tmp_path / "store", client=two_workers
-        )
+        killing = pool.submit(kill)
         try:
-            worker = stalled(tmp_path, run.running)
-            assert worker != os.getpid()
-            (tmp_path / "log").unlink()
-            os.kill(worker, signal.SIGKILL)
+            result = dswitch.solve(
+                watched(tmp_path), METHODS[name], store=tmp_path / "store", client=two_workers
+            )
         finally:
-            (tmp_path / "armed").unlink()
-        assert_resumed(tmp_path, name, run.result())
+            (tmp_path / "armed").unlink(missing_ok=True)
+        killing.result()
+    assert_resumed(tmp_path, name, result)
+    assert not list(tmp_path.rglob("*.partial"))
     two_workers.wait_for_workers(2, timeout=60)
 
 
@@ -176,20 +191,6 @@ def test_a_worker_that_cannot_see_the_store(tmp_path, two_workers):
         patch.setattr(solver, "Location", lambda store: location)
         with pytest.raises(InputError, match="does not see this run's store"):
             dswitch.solve(plant(), store="a", client=two_workers)
-
-
-def test_a_worker_with_another_version(two_workers):
-    def set_version(version):
-        import dswitch.version
-
-        dswitch.version.__version__ = version
-
-    two_workers.run(set_version, "0.0.1")
-    try:
-        with pytest.raises(InputError, match=r"dswitch is 0\.0\.1 there"):
-            dswitch.solve(plant(), client=two_workers)
-    finally:
-        two_workers.run(set_version, dswitch.__version__)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from contextlib import suppress
 import dask.config
 import psutil
 import pytest
+from distributed import LocalCluster
 
 from dswitch.cluster.launch import connect
 from dswitch.errors import InputError, RunError, SolverWarning
@@ -51,8 +52,6 @@ def short_timeout():
 
 @pytest.fixture(scope="module")
 def running():
-    from distributed import LocalCluster
-
     with LocalCluster(
         n_workers=1,
         processes=False,

@@ -10,6 +10,8 @@ from dswitch.cluster import no_http
 from dswitch.cluster.spec import ClusterSpec
 from dswitch.cluster.waiting import Deadline, wait_for_workers
 
+_NEVER = "1000 days"
+
 
 def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
     spec.check_options({"memory": str})
@@ -22,6 +24,9 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
         "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**24,
     }
+    # A nanny restarts its worker. By default, Dask closes the nanny for good if the worker happens to be
+    # down 15 s after an earlier loss. It reads this setting at each loss.
+    cleanup.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": _NEVER}))
     with dask.config.set(settings):
         # The nannies stay in this process, and a worker exits when its pipe to its nanny closes.
         # So no worker outlives the client, even after kill -9.
