@@ -2,11 +2,14 @@
 
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dswitch.cluster.executor import Executor, Resources, machine_memory
-from dswitch.errors import InputError
+from dswitch.errors import InputError, RunError
 from dswitch.store.workspace import Memory
 
 PROCESS_BYTES = 270e6  # Python, the libraries and the kernels, before any work
@@ -87,3 +90,20 @@ class Run:
     def checkpoint(self, stage: str, position: Any) -> None:
         self.workspace.progress[stage] = position
         self.workspace.commit()
+
+    def forget(self, stale: Callable[[str], bool]) -> None:
+        """Take back the checkpoints of some stages, before their arrays are written over.
+
+        A run that resumes with less memory may stop refining sooner, and so go back to an earlier stage.
+        """
+        if stages := list(filter(stale, self.workspace.progress)):
+            for stage in stages:
+                del self.workspace.progress[stage]
+            self.workspace.commit()
+
+
+def read_checkpoint(checkpoint: Any, index: Any) -> np.ndarray:
+    values = np.asarray(checkpoint[index])
+    if np.isnan(values.sum()):
+        raise RunError("The store's checkpoint has lost some of its chunks. Start again with --overwrite.")
+    return values

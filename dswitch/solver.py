@@ -124,6 +124,12 @@ def _identity(chosen: LatticePlan | TreePlan) -> dict[str, Any]:
     return schema.identity(record.to_json(chosen.dynamics.problem), request)
 
 
+def _disk(location: Location, attrs: dict[str, Any], overwrite: bool) -> float:
+    """A resumed run plans for the disk that it began with, since it has filled some of that itself."""
+    resuming = workspace.existing(location, attrs, overwrite) is not None
+    return max(location.free_bytes(), (resuming and location.read(workspace.FREE_DISK)) or 0)
+
+
 def _run(
     chosen: LatticePlan | TreePlan,
     location: Location | None,
@@ -132,11 +138,7 @@ def _run(
     bar: Progress,
 ) -> xr.Dataset:
     attrs = _identity(chosen)
-    resuming = location is not None and workspace.existing(location, attrs, overwrite) is not None
-    # What a resumed run has written already counts towards its needs, so free space says little.
-    room = Room(
-        executor.resources, None if location is None else float("inf") if resuming else location.free_bytes()
-    )
+    room = Room(executor.resources, None if location is None else _disk(location, attrs, overwrite))
     chosen.check(room)
     with contextlib.ExitStack() as stack:
         stack.callback(bar.close)
@@ -145,6 +147,8 @@ def _run(
             space = stack.enter_context(workspace.claimed(location, attrs, overwrite))
             if (done := finished(chosen, location)) is not None:  # by another run, just now
                 return done
+            if location.local:
+                location.write(workspace.FREE_DISK, room.disk)
         elif executor.client is not None or chosen.needs_disk:
             space = stack.enter_context(workspace.temporary(attrs))
         if isinstance(space, workspace.Store):

@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options.run(options)
             sys.stdout.flush()
     except (InputError, RunError) as error:
-        print(f"dswitch: error: {error}", file=sys.stderr)
+        _complain(f"error: {error}", options)
         return 2 if isinstance(error, InputError) else 1
     except MemoryError:
         print(
@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt as interrupt:
         resumable = options.command == "solve" and options.output
-        print("dswitch: stopped." + " Repeat the command to resume." * bool(resumable), file=sys.stderr)
+        _complain("stopped." + " Repeat the command to resume." * bool(resumable), options)
         return 128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -48,6 +48,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if before is not None:
             signal.signal(signal.SIGTERM, before)
     return 0
+
+
+def _complain(message: str, options: Any) -> None:
+    if "resume" in message and getattr(options, "overwrite", False):
+        message += " Leave out --overwrite then, since it starts afresh."
+    print(f"dswitch: {message}", file=sys.stderr)
 
 
 def _terminate(*_: Any) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from dswitch.cluster.graph import Graph
-from dswitch.errors import RunError
 from dswitch.marginal.counts import Counts, add_counts
 from dswitch.marginal.grids import Trainer
 from dswitch.marginal.samples import checked
@@ -16,7 +15,7 @@ from dswitch.paths.rule import settle
 from dswitch.paths.walker import Walker, stream
 from dswitch.problem.dynamics import Points
 from dswitch.problem.earnings import profit_rate
-from dswitch.run import Run
+from dswitch.run import Run, read_checkpoint
 from dswitch.store.schema import WORK, Field
 from dswitch.switching import Modes, terminal_gains
 
@@ -112,9 +111,11 @@ def _count(
 ) -> list[Counts]:
     """Take one shard of paths through a stretch of dates."""
     walker, own = job.walker, slice(shard * SHARD, min((shard + 1) * SHARD, job.paths))
-    y = walker.start(own.stop - own.start) if source is None else np.array(source[:, own])
-    if np.isnan(y.sum()):
-        raise RunError("The store's checkpoint has lost some of its chunks. Start again with --overwrite.")
+    y = (
+        walker.start(own.stop - own.start)
+        if source is None
+        else read_checkpoint(source, np.s_[:, own]).copy()
+    )
     origin, counts = cells[0].nearest(cells[0].place(y)), []
     for k, later in enumerate(cells[1:], first):
         y = walker.move(k, y, walker.noise(stream(job.trainer.samples.seed, "count", k, shard), y.shape[1]))

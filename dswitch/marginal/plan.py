@@ -47,6 +47,7 @@ class TreePlan:
             error = np.full(len(value), np.nan)
         else:
             sizing, found, warning = self._refine(run)
+            self._fill(sizing, run)  # an earlier try, with more memory, may have gone on to a finer tree
             value, error = found.value, found.fit_error + found.time_error
         times = np.array([sizing.samples.walker.time(k) for k in range(sizing.dates + 1)])
         method = sizing.resolved() | {"law": record.law_of(self.dynamics.problem)}
@@ -64,23 +65,31 @@ class TreePlan:
             sizing.trainer, sizing.modes, self._tree(sizing, run), sizing.paths, length, source
         ).solve(run)
 
-    def _tuned(self, sizing: Sizing, run: Run) -> Estimate:
+    def _fill(self, sizing: Sizing, run: Run) -> Tree:
+        """Make the arrays hold this tree, if they do not yet."""
         stage = _describe(sizing)
-        if run.position(f"{stage}, estimate") is None:
-            if run.position(stage) is None:
-                for field in sizing.fields:  # of a coarser tree
-                    run.workspace.drop(field.name)
-            sizing.samples.prepare(run, stage)
-            tree, length = self._tree(sizing, run), sizing.stretch(run.executor.resources)
-            induct(sizing.trainer, sizing.modes, tree, sizing.shards, length, run, stage)
+        if run.position(stage) is None:
+            run.forget(lambda other: not (other.startswith(stage) or other.endswith(", estimate")))
+            for field in sizing.fields:
+                run.workspace.drop(field.name)
+        sizing.samples.prepare(run, stage)
+        tree, length = self._tree(sizing, run), sizing.stretch(run.executor.resources)
+        induct(sizing.trainer, sizing.modes, tree, sizing.shards, length, run, stage)
+        return tree
+
+    def _tuned(self, sizing: Sizing, run: Run) -> Estimate:
+        stage = f"{_describe(sizing)}, estimate"
+        if run.position(stage) is None:
+            tree = self._fill(sizing, run)
             rule = TreeRule(sizing.samples.walker, self.dynamics, sizing.features, tree.arrays)
-            found = estimate(rule, self.method.seed, sizing.paths, run)
-            run.checkpoint(f"{stage}, estimate", [part.tolist() for part in found])
-        return Estimate(*map(np.array, run.position(f"{stage}, estimate")))
+            run.checkpoint(
+                stage, [part.tolist() for part in estimate(rule, self.method.seed, sizing.paths, run)]
+            )
+        return Estimate(*map(np.array, run.position(stage)))
 
     def _refine(self, run: Run) -> tuple[Sizing, Estimate, str]:
         """Take four times the paths, or twice the steps, for whichever part of the error is too large."""
-        method, sizing = self.method, self._first
+        method, sizing, advice = self.method, self._first, "Raise method.paths or method.steps."
         for refinements in range(_REFINEMENTS + 1):
             found = self._tuned(sizing, run)
             scale = np.abs(found.value).max() or 1
@@ -99,6 +108,7 @@ class TreePlan:
             )
             finer = Sizing(self.dynamics, options, self._source)
             if finer.needs(run.room.resources).shortfall(run.room, "", ""):
+                advice = "A finer tree does not fit in memory or on disk."
                 break
             sizing = finer
         return (
@@ -107,8 +117,8 @@ class TreePlan:
             (
                 f"The tolerance of {method.tolerance:g} was not met: "
                 f"the relative error is estimated at {relative:.1e} "
-                f"({found.time_error.max() / scale:.1e} of it from the time step) on {_describe(sizing)}. "
-                "Raise method.paths or method.steps."
+                f"({found.time_error.max() / scale:.1e} of it from the time step) "
+                f"on {_describe(sizing)}. {advice}"
             ),
         )
 

@@ -110,7 +110,6 @@ class Sizing:
         )
 
     def resolved(self) -> dict[str, Any]:
-        names = self.dynamics.problem.state_names
         return {
             **self.method.options(),
             "steps": self.steps,
@@ -118,7 +117,7 @@ class Sizing:
             "paths": self.paths,
             "shards": len(self.shards),
             "modes": len(self.modes),
-            "log": [name for name, log in zip(names, self.dynamics.log, strict=True) if log],
+            "log": self.dynamics.log_names,
             "features": asdict(self.features),
         }
 

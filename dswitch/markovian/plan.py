@@ -91,7 +91,7 @@ class LatticePlan:
             "steps": layout.scheme.steps * layout.scheme.parts,
             "points": dict(zip(names, layout.shape, strict=True)),
             "extent": {name: pair.tolist() for name, pair in zip(names, ends, strict=True)},
-            "log": [name for name, log in zip(names, self.dynamics.log, strict=True) if log],
+            "log": self.dynamics.log_names,
             "modes": layout.modes,
             "chunks": layout.blocks,
             "save": len(layout.saved),

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from dswitch.cluster.graph import Graph
-from dswitch.errors import InputError, RunError
+from dswitch.errors import InputError
 from dswitch.markovian.lattice import Box, chunks_meeting, extents, overlap, union, within
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.step import Block, Scheme, scratch
-from dswitch.run import Run
+from dswitch.run import Run, read_checkpoint
 
 
 @dataclass
@@ -44,6 +44,8 @@ def sweep(layout: Layout, run: Run, save: bool) -> np.ndarray:
     top = run.position(stage) or scheme.steps + 1
     if isinstance(top, list):
         return np.reshape(top, (2, -1))
+    # Every lattice's checkpoints have the same names, so only one may be part of the way through.
+    run.forget(lambda other: other != stage and isinstance(run.position(other), int))
     if save and top > scheme.steps:
         # Only one lattice's fields are kept, so any other's run no longer stands for them.
         for other in [name for name in workspace.progress if name.endswith(", saved")]:
@@ -150,7 +152,7 @@ def _step(
             common = overlap(part, window)
             later[(slice(None), *within(common, window))] = piece[(slice(None), *within(common, part))]
         if not pieces:
-            later[...] = _read(stretch.source, window)
+            later[...] = _read(stretch, window)
         values = block.step(k, later, window, recorder)
     return recorder.close(values) if k == stretch.bottom else values
 
@@ -160,17 +162,14 @@ def _alone(stretch: _Stretch) -> list[float] | None:
     whole, top = stretch.scheme.lattice.whole, stretch.top
     block = Block(stretch.scheme, whole)
     recorder = _Recorder(stretch, block)
-    values = block.last(recorder) if stretch.source is None else _read(stretch.source, whole)
+    values = block.last(recorder) if stretch.source is None else _read(stretch, whole)
     for k in range(min(top, stretch.scheme.steps) - 1, stretch.bottom - 1, -1):
         values = block.step(k, values, whole, recorder)
     return recorder.close(values)
 
 
-def _read(checkpoint: Any, window: Box) -> np.ndarray:
-    values = checkpoint[(slice(None), *within(window))]
-    if np.isnan(values.sum()):
-        raise RunError("The store's checkpoint has lost some of its chunks. Start again with --overwrite.")
-    return np.asarray(values)
+def _read(stretch: _Stretch, window: Box) -> np.ndarray:
+    return read_checkpoint(stretch.source, (slice(None), *within(window)))
 
 
 class _Recorder:

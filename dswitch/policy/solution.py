@@ -25,7 +25,7 @@ from dswitch.problem.model import Problem
 from dswitch.solver import solve, storage_errors
 from dswitch.store.location import Location
 from dswitch.store.reading import check_format, open_result
-from dswitch.store.schema import SOFTWARE
+from dswitch.store.schema import SOFTWARE, elapsed
 
 Result = xr.Dataset | str | os.PathLike[str]
 
@@ -112,8 +112,7 @@ class Solution:
         times = self.problem.horizon * np.asarray(ks) / self.dates
         coords: dict[str, Any] = {"time": (dim, times)}
         if "date" in self.result.coords:
-            seconds = np.rint(times * 365 * 86400).astype("timedelta64[s]")
-            coords["date"] = (dim, self.result["date"].values[0] + seconds)
+            coords["date"] = (dim, self.result["date"].values[0] + elapsed(times))
         return coords
 
     def states(self, given: Mapping[str, Any] | None, key: str) -> list[np.ndarray]:

@@ -40,6 +40,10 @@ class Dynamics(Coordinates):
         return len(self.motions) > 1
 
     @property
+    def log_names(self) -> list[str]:
+        return [name for name, log in zip(self.problem.state_names, self.log, strict=True) if log]
+
+    @property
     def exact_in_time(self) -> bool:
         """Whether a step between two decisions gains nothing from being divided."""
         steady = not any(regime.profit.uses for regime in self.problem.regimes)

@@ -13,6 +13,7 @@ from dswitch.problem.model import Problem
 
 _CALLABLE = "<callable"
 _FINGERPRINT = "<values"
+_TIMES = 10_000  # enough to notice an edit to one hour of a year
 # A callable cannot be stored, so the problems that were solved in this process are remembered.
 _SOLVED: dict[str, Problem] = {}
 
@@ -22,7 +23,8 @@ def to_json(problem: Problem) -> str:
     known = [*problem.coefficients, *problem.names.definitions.values()]
 
     def stand_in(function: Any) -> str:
-        return f"{_CALLABLE} {_digest(problem, [c for c in known if c.function is function][:1])}>"
+        own = [c for c in known if c.function is function][:1]
+        return f"{_CALLABLE} {_digest(problem, own, min(max(problem.decisions or 0, 1024), 2 * _TIMES))}>"
 
     text = json.dumps(problem.source, default=stand_in)
     if _CALLABLE in text:
@@ -93,7 +95,8 @@ def law_differences(old: dict[str, Any], new: dict[str, Any]) -> str:
     return differences(outline(old), outline(new)) or differences(old, new)
 
 
-def _digest(problem: Problem, coefficients: list[Coefficient]) -> str:
+def _digest(problem: Problem, coefficients: list[Coefficient], times: int = _TIMES) -> str:
+    """Of the values at many points and a few times, and at a few points and many `times`."""
     rng = np.random.default_rng(0)
     spread = rng.uniform(-1, 1, (len(problem.states), 512)) * np.geomspace(1e-2, 6, 512)
     x = []
@@ -102,8 +105,15 @@ def _digest(problem: Problem, coefficients: list[Coefficient]) -> str:
         x.append(np.clip(np.where(s.log | (np.arange(512) % 2 == 0), scaled, shifted), s.low, s.high))
     digest = hashlib.sha256()
     for coefficient in coefficients:
-        for t in np.linspace(0, problem.horizon, 48) if "t" in coefficient.uses else [0.0]:
+        trials: list[tuple[Any, list[np.ndarray]]] = [(0.0, x)]
+        if "t" in coefficient.uses:
+            trials = [(t, x) for t in np.linspace(0, problem.horizon, 48).tolist()]
+            # Off the round times, at which a jump could fall on either side.
+            dense = (np.arange(times) + 0.6180339887) * problem.horizon / times
+            few = [points[255::64, None] for points in x]
+            trials += [(part, few) for part in np.array_split(dense, -(-times // 512))]
+        for t, points in trials:
             # Rounded, so that another processor's last bits give the same digest.
-            mantissa, exponent = np.frexp(problem.scope(float(t), x)[coefficient])
+            mantissa, exponent = np.frexp(problem.scope(t, points)[coefficient])
             digest.update(np.nan_to_num(np.ldexp(np.round(mantissa * 2**24), exponent) + 0.0).tobytes())
     return digest.hexdigest()[:16]

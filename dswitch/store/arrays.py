@@ -1,5 +1,6 @@
 """Zarr arrays that tasks write while no reader can see them: their metadata is written last."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -44,6 +45,32 @@ class StoredArray:
 
     def __setitem__(self, index: Any, values: Any) -> None:
         self._array[index] = values
+
+    def is_whole(self, thorough: bool) -> bool:
+        """Whether every chunk is there. What killed writers left half written is removed on the way.
+
+        A lost chunk of several dates comes back when a later date is written. `thorough` notices that too.
+        """
+        location, folder, written = self._access[0], f"{self.field.name}/c", 0
+        for name, size in location.sizes(folder).items():
+            if name.endswith(".partial"):
+                location.remove(f"{folder}/{name}")
+            elif size and name.replace("/", "").isdigit():
+                written += 1
+        if "entry" in self.field.dims:  # written only as far as there are entries, and checked when read
+            return True
+        if written < math.prod(
+            -(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True)
+        ):
+            return False
+        if not thorough or self.chunks[0] == 1:
+            return True
+        for first in range(0, self.shape[0], self.chunks[0]):
+            dates = self[first : first + self.chunks[0]]
+            empty = np.isnan(dates) if dates.dtype.kind == "f" else dates == self.field.fill
+            if empty.reshape(len(dates), -1).all(axis=1).any():
+                return False
+        return True
 
     @cached_property
     def _array(self) -> Any:

@@ -116,11 +116,10 @@ class Location:
             else:
                 os.unlink(path)
 
-    def remove_partial(self, name: str) -> None:
-        """Remove what killed writers left under a folder. On object storage they leave nothing in sight."""
-        if self.local:
-            for path in Path(self.path(name)).rglob("*.partial"):
-                path.unlink(missing_ok=True)
+    def sizes(self, name: str) -> dict[str, int]:
+        """The bytes of each file under a folder, by its name in that folder."""
+        found = self.files.find(self.path(name), detail=True)
+        return {path.rpartition(f"/{name}/")[2]: entry["size"] for path, entry in found.items()}
 
     def free_bytes(self) -> float:
         if not self.local:

@@ -67,13 +67,20 @@ class Outcome(NamedTuple):
     warning: str = ""
 
 
+def elapsed(times: np.ndarray) -> np.ndarray:
+    """Model times as durations, to the second."""
+    return np.rint(times * 365 * 86400).astype("timedelta64[s]")
+
+
 def small_variables(problem: Problem, outcome: Outcome) -> tuple[dict[str, Any], dict[str, Any]]:
     """The variables and the coordinates that the client holds."""
     coords = {"time": outcome.times, "regime": np.array(problem.regime_names, dtype=object), **outcome.coords}
     if problem.start is not None and problem.horizon < 200:  # nanosecond dates end in 2262
         start = problem.start.astimezone(UTC).replace(tzinfo=None) if problem.start.tzinfo else problem.start
-        seconds = np.rint(outcome.times * 365 * 86400).astype("timedelta64[s]")
-        coords["date"] = ("time", (np.datetime64(start, "s") + seconds).astype("datetime64[ns]"))
+        coords["date"] = (
+            "time",
+            (np.datetime64(start, "s") + elapsed(outcome.times)).astype("datetime64[ns]"),
+        )
     numbers = {"initial_value": outcome.value, "initial_error": outcome.error}
     variables = {
         name: xr.Variable("regime", data, {"long_name": DESCRIPTIONS[name]}) for name, data in numbers.items()

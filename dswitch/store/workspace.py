@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from dswitch.errors import InputError
+from dswitch.errors import InputError, RunError
 from dswitch.problem.record import differences
 from dswitch.store import arrays, reading
 from dswitch.store.claim import CLAIM, Claim
@@ -20,6 +20,7 @@ from dswitch.store.location import Location
 from dswitch.store.schema import DESCRIPTIONS, SOFTWARE, TREE, WORK, Field
 
 PROGRESS = f"{WORK}/progress.json"
+FREE_DISK = f"{WORK}/free-disk.json"  # the bytes that were free when the run began
 
 
 class Memory:
@@ -62,6 +63,7 @@ class Store(Memory):
         super().__init__(attrs)
         self.location, self._claim = location, claim
         self.progress = location.read(PROGRESS) or {}
+        self._resumed = bool(self.progress)
         self.check_access = partial(arrays.check_access, location, claim.token)
 
     def commit(self) -> None:
@@ -78,6 +80,12 @@ class Store(Memory):
         self, variables: dict[str, Any], coords: dict[str, Any], fields: list[Field], attrs: dict[str, Any]
     ) -> xr.Dataset:
         self._claim.check()
+        for field in fields:
+            if not self.array(field).is_whole(thorough=self._resumed):
+                raise RunError(
+                    f"{self.location} has lost chunks of {field.name} since they were written, "
+                    "as when a scratch disk is purged. Start again with --overwrite."
+                )
         store, small = arrays.open_store(self.location), xr.Dataset(variables, coords, self.attrs)
         labels = " ".join([*_labels(fields), *(["date"] if "date" in coords else [])])
         with warnings.catch_warnings():
@@ -93,8 +101,6 @@ class Store(Memory):
                     **({"coordinates": labels} if labels and field.name in ("value", "policy") else {}),
                 )
             zarr.consolidate_metadata(store, zarr_format=3)
-        for field in fields:
-            self.location.remove_partial(field.name)
         root = self.location.read("zarr.json")
         root["attributes"] |= attrs
         self.location.write("zarr.json", root)

@@ -110,6 +110,22 @@ def test_callables_are_recognised_by_their_values(tmp_path):
     assert dswitch.simulate(tmp_path, 10, problem=problem(0.2)).sizes["path"] == 10
 
 
+def test_an_edit_to_one_hour_of_a_year_is_noticed():
+    def problem(hour):
+        hourly = np.where(np.arange(8761) == hour, 2.0, 1.0)
+        return plant(
+            decisions=8760,
+            curve={"f": {"times": np.arange(8761) / 8760, "values": hourly, "between": "step"}},
+            state={"x": {"initial": 0.0, "drift": "f - x", "volatility": 1.0}},
+            regime={"off": {}, "on": {"profit": lambda x, t: x - hourly[int(t * 8760)]}},
+        )
+
+    old, new = problem(1234), problem(1235)
+    profits = (json.loads(record.to_json(p))["regime"] for p in (old, new))
+    assert record.differences(*profits) == "on.profit has changed"
+    assert record.law_differences(record.law_of(old), record.law_of(new)) == "state.x.drift has changed"
+
+
 def test_a_later_format_is_refused(tmp_path):
     dswitch.solve(plant(), store=tmp_path)
     root = tmp_path / "zarr.json"

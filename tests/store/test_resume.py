@@ -1,0 +1,115 @@
+"""Runs that resume in a changed world: with less memory or disk, or with part of the store gone."""
+
+import contextlib
+
+import pytest
+from helpers import assert_same_bits, plant
+
+import dswitch
+from dswitch import solver
+from dswitch.cluster.executor import Resources
+from dswitch.errors import InputError, RunError
+from dswitch.run import Room, Run
+from dswitch.store.location import Location
+
+pytestmark = pytest.mark.filterwarnings("ignore::dswitch.errors.SolverWarning")
+
+WILD = {"x": {"initial": 0.0, "drift": "-2 * x", "volatility": "sqrt(1 + x^2)"}}
+
+
+def interrupt(problem, method, store, when):
+    """Stop a run at its first checkpoint for which when(stage, position) holds."""
+    checkpoint = Run.checkpoint
+
+    def stopping(run, stage, position):
+        checkpoint(run, stage, position)
+        if when(stage, position):
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Run, "checkpoint", stopping)
+        dswitch.solve(problem, method, store=store)
+
+
+@contextlib.contextmanager
+def no_room_to_refine(problem, method):
+    """A machine that fits the first plan, and nothing finer."""
+    first = solver.plan(problem, method).check(Room(Resources.local(), None))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("dswitch.cluster.executor.machine_memory", lambda: first.memory)
+        yield
+
+
+def part_way(nth):
+    """True in the nth lattice or tree to have a checkpoint in mid-induction."""
+    stages = set()
+
+    def when(stage, position):
+        if type(position) is int and position:
+            stages.add(stage)
+        return len(stages) == nth
+
+    return when
+
+
+def test_less_memory_gives_the_coarser_tree_whole(tmp_path):
+    problem, method = plant(state=WILD, decisions=2), dswitch.Marginal(tolerance=1e-6, steps=2, checkpoint=1)
+    interrupt(problem, method, tmp_path, part_way(2))
+    with no_room_to_refine(problem, method):
+        result = dswitch.solve(problem, method, store=tmp_path)
+        assert_same_bits(result, dswitch.solve(problem, method))
+    assert "does not fit" in result.attrs["warning"]
+
+
+def test_a_lattice_may_go_back_and_forth_between_machines(tmp_path):
+    problem, method = plant(), dswitch.Markovian(tolerance=1e-8, steps=12, budget=3e5, checkpoint=2)
+    finest = dswitch.solve(problem, method)
+    last = f"lattice of {finest.sizes['x']} points"
+    interrupt(problem, method, tmp_path, lambda stage, position: stage.startswith(last) and position == 6)
+    with no_room_to_refine(problem, method):
+        interrupt(problem, method, tmp_path, lambda stage, position: position == 2)
+    assert_same_bits(dswitch.solve(problem, method, store=tmp_path), finest)
+
+
+def test_a_resumed_run_plans_for_the_disk_that_it_began_with(tmp_path, monkeypatch):
+    problem, method = plant(), dswitch.Markovian(tolerance=1e-8, steps=12, budget=3e5, checkpoint=2)
+    free = solver.plan(problem, method).check(Room(Resources.local(), None)).result
+    monkeypatch.setattr(Location, "free_bytes", lambda _: free)
+    whole = dswitch.solve(problem, method, store=tmp_path / "whole")
+    assert "does not fit" in whole.attrs["warning"]
+    interrupt(problem, method, tmp_path / "resumed", part_way(1))
+    free = 0
+    assert_same_bits(dswitch.solve(problem, method, store=tmp_path / "resumed"), whole)
+
+
+@pytest.mark.parametrize(
+    ("method", "damage"),
+    [
+        (dswitch.Markovian(points=30, checkpoint=2), "deleted"),
+        (dswitch.Marginal(paths=500, checkpoint=2), "deleted"),
+        (dswitch.Markovian(points=12, chunk=80, checkpoint=2), "deleted"),
+        (dswitch.Markovian(points=12, chunk=80, checkpoint=2), "emptied"),
+    ],
+)
+def test_a_store_that_lost_a_chunk_is_never_finished(method, damage, tmp_path):
+    problem = plant(state={name: {"initial": 0.0, "volatility": 1.0} for name in "xy"})
+    chunks = tmp_path / "policy/c"
+    interrupt(problem, method, tmp_path, lambda stage, position: position in (7, 8) and chunks.exists())
+    chunk = next(path for path in chunks.rglob("*") if path.is_file())
+    chunk.unlink() if damage == "deleted" else chunk.write_bytes(b"")
+    with pytest.raises(RunError, match=r"lost chunks of policy.*--overwrite"):
+        dswitch.solve(problem, method, store=tmp_path)
+    with pytest.raises(InputError, match="unfinished"):
+        dswitch.bounds(tmp_path)
+    assert_same_bits(
+        dswitch.solve(problem, method, store=tmp_path, overwrite=True), dswitch.solve(problem, method)
+    )
+
+
+def test_the_advice_to_resume_warns_against_overwrite(cli, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Run, "checkpoint", stop)
+    assert "--overwrite" not in cli("solve", "swing", "-o", "store")[2]
+    assert "Leave out --overwrite" in cli("solve", "swing", "-o", "store", "--overwrite")[2]
