@@ -29,8 +29,11 @@ class Needs(NamedTuple):
     def shortfall(self, room: Room, what: str, advice: str) -> InputError | None:
         if self.memory > room.resources.memory:
             cause = f"{size(self.memory)} of memory in each worker, which has {size(room.resources.memory)}"
-        elif room.disk is None and self.result > 0.7 * machine_memory():
-            cause = f"{size(self.result)} of memory for its result; this machine has {size(machine_memory())}"
+        elif room.disk is None and self.result > min(0.7 * machine_memory(), machine_memory() - self.memory):
+            cause = (
+                f"{size(self.result)} of memory for its result and {size(self.memory)} to work in; "
+                f"this machine has {size(machine_memory())}"
+            )
             advice = f"Give a store (-o). {advice}"
         elif room.disk is not None and self.result > room.disk:
             cause = f"{size(self.result)} of disk, and {size(room.disk)} is free"

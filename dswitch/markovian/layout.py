@@ -1,5 +1,6 @@
-"""How one lattice is cut into chunks and stretches of steps, and what that costs."""
+"""How one lattice is cut into chunks, blocks and stretches of steps, and what that costs."""
 
+import itertools
 import math
 from functools import cached_property
 
@@ -7,14 +8,16 @@ import numpy as np
 
 from dswitch.cluster.executor import Resources
 from dswitch.markovian.kinks import MARGIN
-from dswitch.markovian.lattice import Box, chunks_meeting
 from dswitch.markovian.step import Scheme
 from dswitch.methods import Markovian
 from dswitch.run import PROCESS_BYTES, Needs
 from dswitch.store.schema import WORK, Field
 
-_BLOCK_VALUES = 2**22  # some 30 ms of work, against about 1 ms of scheduling
-_BLOCK_WEIGHTS = 2**22  # runs of them, of 36 bytes each
+Shape = tuple[int, ...]
+
+_CHUNK_VALUES = 2**20  # or runs of weights, of 36 bytes each
+_BLOCK_VALUES = 2**24  # larger blocks are no faster
+_TASK_WORK = 5e4  # scheduling one task, on threads
 _SPLIT_WORK = 2**19  # a step with less work than this is faster in one task
 _SAVED_BYTES = 2**30
 _STRETCH_WORK = 1e9  # for each thread: several seconds
@@ -22,7 +25,10 @@ _STRETCH_TASKS = 20_000
 
 
 class Layout:
-    """Chunks depend on the problem and the method alone, so a run can resume on any cluster."""
+    """The store's chunks depend on the problem and the method alone, so a run can resume on any cluster.
+
+    A task steps a block of whole chunks, whose size suits the cluster. It changes no bit of the result.
+    """
 
     def __init__(self, scheme: Scheme, method: Markovian, sample: np.ndarray) -> None:
         self.scheme, self._method, self._sample = scheme, method, sample
@@ -48,14 +54,32 @@ class Layout:
             scheme.jumping * scheme.dates * (2e5 + 1000 * self.modes * self._points / max(self.shape))
         )
         self.chunk = self._cut()
+        self.chunks = self.count(self.chunk)
+        self._blocks: dict[Resources, Shape] = {}
 
-    @property
-    def blocks(self) -> int:
-        return math.prod(-(-size // step) for size, step in zip(self.shape, self.chunk, strict=True))
+    def count(self, block: Shape) -> int:
+        return math.prod(-(-size // step) for size, step in zip(self.shape, block, strict=True))
 
-    @property
-    def boxes(self) -> list[Box]:
-        return chunks_meeting(self.scheme.lattice.whole, self.chunk, self.shape)
+    def block(self, resources: Resources) -> Shape:
+        """The fastest block that leaves the workers room. Large ones have less halo, and small ones
+        occupy more threads."""
+        if self.chunks == 1 or self._method.chunk:
+            return self.chunk
+        if resources not in self._blocks:
+            lengths = (
+                sorted({min(step * -(-size // (step * parts)), size) for parts in range(1, size // step + 2)})
+                for size, step in zip(self.shape, self.chunk, strict=True)
+            )
+            fitting = (
+                block
+                for block in itertools.product(*lengths)
+                if math.prod(block) * max(self.modes, self._weights) <= _BLOCK_VALUES
+                and self._busy_bytes(block, resources) <= min(0.5 * resources.memory, _spare(resources, 0.7))
+            )
+            self._blocks[resources] = min(
+                (self.chunk, *fitting), key=lambda block: self._step_time(block, resources)
+            )
+        return self._blocks[resources]
 
     @cached_property
     def saved(self) -> dict[int, int]:
@@ -67,7 +91,7 @@ class Layout:
 
     def fields(self) -> list[Field]:
         states, dates = tuple(self.scheme.dynamics.problem.state_names), len(self.saved)
-        together = 1 if self.blocks > 1 else max(2**19 // (self._points * self.modes), 1)
+        together = 1 if self.chunks > 1 else max(2**19 // (self._points * self.modes), 1)
         return [
             Field(name, ("time", dim, *states), (dates, n, *self.shape), (together, n, *self.chunk), dtype)
             for name, dim, n, dtype in (
@@ -79,31 +103,50 @@ class Layout:
 
     def checkpoint(self, k: int) -> Field:
         # Smaller than a block, so that a neighbour reads little more than its halo.
-        quarters = (
-            step // 4 if step < size and step % 4 == 0 and step >= 16 else step
+        halves = (
+            step // 2 if step < size and step % 2 == 0 and step >= 8 else step
             for step, size in zip(self.chunk, self.shape, strict=True)
         )
         dims = tuple(f"axis_{a}" for a in range(1 + len(self.shape)))
-        return Field(f"{WORK}/step-{k}", dims, (self.modes, *self.shape), (self.modes, *quarters))
-
-    def streams(self, resources: Resources) -> bool:
-        """Whether the workers cannot hold a slice between them, so that each step goes through the store."""
-        spare = 0.6 * resources.memory - PROCESS_BYTES - resources.threads * self._task_bytes
-        return self.blocks > 1 and self._held_bytes / resources.workers > spare
+        return Field(f"{WORK}/step-{k}", dims, (self.modes, *self.shape), (self.modes, *halves))
 
     def stretch(self, resources: Resources) -> int:
         """Steps from one checkpoint to the next."""
-        if self.streams(resources):
+        block = self.block(resources)
+        if self._streams(block, resources):
             return 1
-        threads = min(resources.workers * resources.threads, self.blocks)
+        threads = min(resources.workers * resources.threads, self.count(block))
         steps = max(int(_STRETCH_WORK * threads * self.scheme.steps / self.work), 16)
-        tasks = self.blocks * 3 ** sum(step < size for step, size in zip(self.chunk, self.shape, strict=True))
+        tasks = self.count(block) * 3 ** sum(
+            step < size for step, size in zip(block, self.shape, strict=True)
+        )
         return max(min(self._method.checkpoint or steps, _STRETCH_TASKS // tasks), 1)
 
     def needs(self, resources: Resources) -> Needs:
-        held = 0 if self.blocks == 1 or self.streams(resources) else self._held_bytes / resources.workers
-        memory = PROCESS_BYTES + min(resources.threads, self.blocks) * self._task_bytes + held
+        block = self.block(resources)
+        alone = self.count(block) == 1
+        held = 0 if alone or self._streams(block, resources) else self._held_bytes / resources.workers
+        memory = PROCESS_BYTES + self._busy_bytes(block, resources) + held
         return Needs(memory, len(self.saved) * self._date_bytes + 16 * self.modes * self._points)
+
+    def _streams(self, block: Shape, resources: Resources) -> bool:
+        """Whether the workers cannot hold a slice between them, so that each step goes through the store."""
+        spare = _spare(resources, 0.6) - self._busy_bytes(block, resources)
+        return self.count(block) > 1 and self._held_bytes / resources.workers > spare
+
+    def _step_time(self, block: Shape, resources: Resources) -> float:
+        """Roughly, and in units of work. Bands go over the halo in half of their passes; weights do not."""
+        blocks, share = self.count(block), 0.05 if self._weights else 0.5
+        points = (1 - share) * self._grown(block, MARGIN) + share * self._grown(block, self._halo)
+        rounds = -(-blocks // (resources.workers * resources.threads))
+        work = rounds * points * self.step_work / self._points * (3 if self._streams(block, resources) else 1)
+        # Between workers a task costs more to schedule, and there are tasks for the halos too.
+        return work + blocks * _TASK_WORK * (1 if resources.workers == 1 else 10)
+
+    def _grown(self, block: Shape, by: int | np.ndarray) -> float:
+        """The points of the largest block with a margin. On an axis that is cut once, it has one side."""
+        sides = np.where(2 * np.array(block) < self.shape, 2, 1)
+        return float(np.minimum(block + sides * by, self.shape).prod(dtype=float))
 
     @property
     def _date_bytes(self) -> int:
@@ -114,21 +157,17 @@ class Layout:
         """Two and a half slices, the rewards, and the weights."""
         return self._points * (30 * self.modes + 36 * self._weights)
 
-    @cached_property
-    def _task_bytes(self) -> float:
-        halo = self._halo if self.blocks > 1 or max(self.shape) > 2000 else np.array(self.shape)
-        wide = math.prod(
-            min(step + 2 * MARGIN, size) for step, size in zip(self.chunk, self.shape, strict=True)
-        )
-        window = float(np.minimum(np.array(self.chunk) + 2 * halo, self.shape).prod())
+    def _busy_bytes(self, block: Shape, resources: Resources) -> float:
+        """What one worker's running tasks take."""
+        halo = self._halo if self.chunks > 1 or max(self.shape) > 2000 else np.array(self.shape)
         bands = (
             24 * float((np.minimum(2 * halo, self.shape) * self.shape).sum()) * len(self.scheme.transitions)
         )
         # In the window: the values, two buffers and a profit. In the block: its results, and their
         # copies for the store.
-        return (
-            window * 8 * (self.modes + 4)
-            + wide * (66 * self.modes + 36 * self._weights)
+        return min(resources.threads, self.count(block)) * (
+            self._grown(block, halo) * 8 * (self.modes + 4)
+            + self._grown(block, MARGIN) * (66 * self.modes + 36 * self._weights)
             + bands * (not self._weights)
         )
 
@@ -146,9 +185,9 @@ class Layout:
                 reach = np.maximum(reach, moves)
         return np.ceil(reach / scheme.lattice.spacings) + 3 + MARGIN
 
-    def _cut(self) -> tuple[int, ...]:
+    def _cut(self) -> Shape:
         """Cut the leading axes, each time the one whose pieces are longest for their halo."""
-        most = min(_BLOCK_VALUES // self.modes, _BLOCK_WEIGHTS // max(self._weights, 1))
+        most = _CHUNK_VALUES // max(self.modes, self._weights)
         if self.step_work >= _SPLIT_WORK:
             most = min(most, self._points - 1)
         most = self._method.chunk or most
@@ -162,3 +201,8 @@ class Layout:
             (chunk >= 16) & (chunk < shape) & (not self._method.chunk), 4 * np.ceil(chunk / 4), chunk
         )
         return tuple(int(n) for n in chunk)
+
+
+def _spare(resources: Resources, share: float) -> float:
+    """Dask spills to disk at 0.6 of a worker's memory, and pauses it at 0.8."""
+    return share * resources.memory - PROCESS_BYTES

@@ -93,6 +93,6 @@ class LatticePlan:
             "extent": {name: pair.tolist() for name, pair in zip(names, ends, strict=True)},
             "log": self.dynamics.log_names,
             "modes": layout.modes,
-            "chunks": layout.blocks,
+            "chunks": layout.chunks,
             "save": len(layout.saved),
         }

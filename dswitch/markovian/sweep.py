@@ -1,8 +1,8 @@
-"""The backward induction on one lattice, as Dask tasks over its chunks.
+"""The backward induction on one lattice, as Dask tasks over its blocks.
 
 Steps go in stretches. Each stretch is one graph that starts from a checkpoint and ends in the next, so
-the graph stays small and a lost worker costs one stretch at most. Within it, a chunk waits only for
-the chunks that it reads, and its worker is sent only the parts of them that it can reach.
+the graph stays small and a lost worker costs one stretch at most. Within it, a block waits only for
+the blocks that it reads, and its worker is sent only the parts of them that it can reach.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 from dswitch.cluster.graph import Graph
 from dswitch.errors import InputError
 from dswitch.markovian.lattice import Box, chunks_meeting, extents, overlap, union, within
-from dswitch.markovian.layout import Layout
+from dswitch.markovian.layout import Layout, Shape
 from dswitch.markovian.step import Block, Scheme, scratch
 from dswitch.run import Run, read_checkpoint
 
@@ -54,19 +54,21 @@ def sweep(layout: Layout, run: Run, save: bool) -> np.ndarray:
         for field in layout.fields():
             workspace.drop(field.name)
     cube = [workspace.array(field) for field in layout.fields()] if save else []
-    windows: dict[int, list[Box]] = {}
+    windows: dict[Shape, dict[int, list[Box]]] = {}
     while True:
         run.bar.show(size, scheme.steps + 1 - top, scheme.steps + 1)
-        bottom = max((top - 1) // (length := layout.stretch(run.executor.resources)) * length, 0)
+        resources = run.executor.resources
+        block, length = layout.block(resources), layout.stretch(resources)
+        bottom = max((top - 1) // length * length, 0)
         source, target = (
             workspace.array(layout.checkpoint(k)) if 0 < k <= scheme.steps else None for k in (top, bottom)
         )
         saved = {k: i for k, i in layout.saved.items() if bottom <= k < top} if save else {}
         stretch = _Stretch(scheme, top, bottom, source, target, saved, cube)
-        if layout.blocks == 1:
+        if block == shape:
             found = [run.executor.call(_alone, stretch)]
         else:
-            found = _in_chunks(stretch, layout, run, windows)
+            found = _in_blocks(stretch, block, run, windows.setdefault(block, {}))
         values = next((values for values in found if values), None)
         run.checkpoint(stage, bottom or values)
         if source is not None:
@@ -76,8 +78,9 @@ def sweep(layout: Layout, run: Run, save: bool) -> np.ndarray:
         top = bottom
 
 
-def _in_chunks(stretch: _Stretch, layout: Layout, run: Run, windows: dict[int, list[Box]]) -> list[Any]:
-    scheme, boxes = stretch.scheme, layout.boxes
+def _in_blocks(stretch: _Stretch, size: Shape, run: Run, windows: dict[int, list[Box]]) -> list[Any]:
+    scheme, lattice = stretch.scheme, stretch.scheme.lattice
+    boxes = chunks_meeting(lattice.whole, size, lattice.shape)
     dates = range(stretch.top - 1, stretch.bottom - 1, -1)
     if scheme.moving or not windows:
         needed = [min(k, scheme.steps - 1) for k in dates] if scheme.moving else [0]
@@ -98,8 +101,8 @@ def _in_chunks(stretch: _Stretch, layout: Layout, run: Run, windows: dict[int, l
     ends = []
     for k in dates:
         reads = dict(zip(boxes, windows[k * scheme.moving], strict=True))
-        near = {box: chunks_meeting(reads[box], layout.chunk, layout.shape) if later else [] for box in boxes}
-        # A chunk is shared within its own worker, and cut once for each other worker that reads it.
+        near = {box: chunks_meeting(reads[box], size, lattice.shape) if later else [] for box in boxes}
+        # A block is shared within its own worker, and cut once for each other worker that reads it.
         wanted: dict[tuple[Box, int], Box] = {}
         for box in boxes:
             for other in near[box]:
@@ -115,7 +118,7 @@ def _in_chunks(stretch: _Stretch, layout: Layout, run: Run, windows: dict[int, l
             parts = [wanted[other, homes[box]] for other in near[box]]
             pieces = [sent.get((other, homes[box]), later[other]) for other in near[box]]
             now[box] = graph.add(_step, shared, block, k, reads[box], parts, *pieces, place=places[box])
-        # A strong drift may leave chunks that no step reads. They still have their dates to save.
+        # A strong drift may leave blocks that no step reads. They still have their dates to save.
         ends += [graph.add(_forget, later[box]) for box in later.keys() - {other for other, _ in wanted}]
         later = now
     return run.executor.compute(graph, [*later.values(), *ends])
@@ -140,7 +143,7 @@ def _forget(values: np.ndarray) -> None:
 def _step(
     stretch: _Stretch, block: Block | Box, k: int, window: Box, parts: list[Box], *pieces: np.ndarray
 ) -> Any:
-    """One date of one chunk: its values, or what `_Recorder.close` gives if the stretch ends here."""
+    """One date of one block: its values, or what `_Recorder.close` gives if the stretch ends here."""
     block = block if isinstance(block, Block) else Block(stretch.scheme, block)
     recorder = _Recorder(stretch, block)
     if k == stretch.scheme.steps:
@@ -158,7 +161,7 @@ def _step(
 
 
 def _alone(stretch: _Stretch) -> list[float] | None:
-    """A whole stretch, for a lattice that is one chunk."""
+    """A whole stretch, for a lattice that is one block."""
     whole, top = stretch.scheme.lattice.whole, stretch.top
     block = Block(stretch.scheme, whole)
     recorder = _Recorder(stretch, block)

@@ -24,7 +24,7 @@ from dswitch.run import size
 from dswitch.store.schema import Field
 from dswitch.store.workspace import temporary
 
-_FINE = dswitch.Markovian(points=192, steps=60, save=2, chunk=192**3 // 2)  # as docs/sizing.md advises
+_FINE = dswitch.Markovian(points=192, steps=60, save=2)
 _TOLLING = dswitch.Problem(**standard.tolling(2).problem.source | {"horizon": 0.3, "decisions": 60})
 
 
