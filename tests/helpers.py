@@ -1,9 +1,11 @@
 """Small problems, and comparisons, that many tests share."""
 
 import numpy as np
+import pytest
 from scipy.stats import norm
 
 import dswitch
+from dswitch.run import Run
 
 PLANT = """
 horizon = 1.0
@@ -51,6 +53,20 @@ def black_scholes(spot, strike, sigma, time=1.0):
     """A call's value and delta, at no interest."""
     d = np.log(spot / strike) / (width := sigma * np.sqrt(time)) + width / 2
     return spot * norm.cdf(d) - strike * norm.cdf(d - width), norm.cdf(d)
+
+
+def interrupt(problem, method, store, when):
+    """Stop a run at its first checkpoint for which when(stage, position) holds."""
+    checkpoint = Run.checkpoint
+
+    def stopping(run, stage, position):
+        checkpoint(run, stage, position)
+        if when(stage, position):
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Run, "checkpoint", stopping)
+        dswitch.solve(problem, method, store=store)
 
 
 def assert_same_bits(first, second):

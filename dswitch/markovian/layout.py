@@ -175,12 +175,14 @@ class Layout:
     def _halo(self) -> np.ndarray:
         """About how many points a step reaches on each axis."""
         scheme, reach = self.scheme, np.zeros(len(self.shape))
-        for motion in scheme.dynamics.motions:
+        for step in scheme.transitions:
             for t in scheme.dynamics.clock.probes()[::4]:
-                drift, volatility = motion.coefficients([(t, 1.0)], self._sample)
+                drift, volatility = step.motion.coefficients([(t, 1.0)], self._sample)
+                # Correlated noise is smoothed in several directions, and their reaches add up.
+                least = step.smoothing(min(t, scheme.time(scheme.steps - 1))) * scheme.lattice.spacings
                 moves = [
-                    np.max(np.abs(b) * scheme.h + 6 * np.abs(s) * math.sqrt(scheme.h))
-                    for b, s in zip(drift, volatility, strict=True)
+                    np.max(np.abs(b) * scheme.h + np.maximum(6 * np.abs(s) * math.sqrt(scheme.h), smoothed))
+                    for b, s, smoothed in zip(drift, volatility, least, strict=True)
                 ]
                 reach = np.maximum(reach, moves)
         return np.ceil(reach / scheme.lattice.spacings) + 3 + MARGIN

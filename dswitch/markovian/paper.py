@@ -105,6 +105,9 @@ class _Projection:
         self.scheme, self.motion = scheme, motion
         self.entries = min(scheme.nodes, scheme.lattice.size // 8 + 1) if motion.noises else 1
 
+    def smoothing(self, t: float) -> np.ndarray:
+        return np.zeros(len(self.scheme.lattice.axes))
+
     def chain(self, box: Box, t: float, still: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
         scheme = self.scheme
         nodes, shares = scheme.quantizers[self.motion.noises]

@@ -29,8 +29,7 @@ class Smooth:
     """Gaussian smoothing along an integer direction, with a variance in squared lattice steps."""
 
     def __init__(self, lattice: Lattice, box: Box, direction: np.ndarray, variance: float) -> None:
-        spread, length = math.sqrt(variance), 1 / (np.abs(direction) / lattice.shape).max()
-        radius = max(2, math.ceil(weights.reach(spread, length) * spread))
+        radius = self.radius(lattice, direction, variance)
         self.window = lattice.grown(box, radius * np.abs(direction))
         held = extents(self.window)
         strides = [math.prod(held[a:]) for a in range(len(box))]
@@ -44,6 +43,11 @@ class Smooth:
             (0, *direction[:-1]),
         ])  # fmt: skip
         self._rest = (lattice.shape[-1], int(direction[-1]), weights.bell(variance, radius)[radius:])
+
+    @staticmethod
+    def radius(lattice: Lattice, direction: np.ndarray, variance: float) -> int:
+        spread, length = math.sqrt(variance), 1 / (np.abs(direction) / lattice.shape).max()
+        return max(2, math.ceil(weights.reach(spread, length) * spread))
 
     def __call__(self, source: np.ndarray, out: np.ndarray, add: np.ndarray) -> None:
         kernels.smooth(source, out, self._frame, *self._rest)

@@ -42,6 +42,14 @@ class Transition:
             self.kind
         ]
 
+    def smoothing(self, t: float) -> np.ndarray:
+        """How many points the smoothings reach on each axis, one after another."""
+        directions = None if self.kind == "general" else self._directions(t)
+        return sum(
+            (Smooth.radius(self.lattice, e, variance) * np.abs(e) for e, variance in directions or []),
+            np.zeros(len(self.lattice.axes)),
+        )
+
     def chain(self, box: Box, t: float, still: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
         """The passes that fill `box` for the step from t, in the order in which they run.
 

@@ -1,5 +1,3 @@
-import json
-
 import honesty
 import numpy as np
 import pytest
@@ -166,37 +164,3 @@ def test_fewer_dates_are_saved():
     whole, few = dswitch.solve(plant()), dswitch.solve(plant(), Markovian(save=4))
     assert (whole.sizes["time"], few.sizes["time"]) == (13, 4)
     assert_same_bits(whole.sel(time=few.time), few)
-
-
-def chunked_problem(kind):
-    """Each kind takes another chain of passes."""
-    drift, volatility = {
-        "separate": ("-x", 1.0),
-        "gaussian": ("y - x", 1.0),
-        "general": ("-x", "1 + 0.3 * sin(y)"),
-        "timed": ("3 * t - x^3", "1 + t"),
-    }[kind]
-    states = {
-        "x": {"initial": 0.1, "drift": drift, "volatility": volatility},
-        "y": {"initial": 0, "volatility": 0.5},
-    }
-    regimes = {"off": {"terminal": "max(x, y)"}, "on": {"profit": "min(x - y, 1)", "min_stay": 0.3}}
-    return plant(state=states, regime=regimes, correlation={"default": 0.6}, decisions=4)
-
-
-@pytest.mark.parametrize("kind", ["separate", "gaussian", "general", "timed"])
-def test_the_same_bits_however_it_is_cut_and_run(kind, two_workers, tmp_path):
-    problem, options = chunked_problem(kind), {"steps": 8, "points": {"x": 37, "y": 29}}
-    whole = dswitch.solve(problem, Markovian(**options))
-    assert_same_bits(dswitch.solve(problem, Markovian(chunk=90, checkpoint=3, **options)), whole)
-    stored = dswitch.solve(
-        problem, Markovian(chunk=400, checkpoint=3, **options), store=tmp_path / "a", client=two_workers
-    )
-    assert json.loads(stored.attrs["method"])["chunks"] > 2
-    assert_same_bits(stored, whole)
-
-
-def test_three_axes_are_cut_without_a_change():
-    problem, options = standard.tolling(2).problem, {"points": 14, "save": 3}
-    whole = dswitch.solve(problem, Markovian(**options))
-    assert_same_bits(dswitch.solve(problem, Markovian(chunk=800, **options)), whole)

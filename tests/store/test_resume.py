@@ -3,7 +3,7 @@
 import contextlib
 
 import pytest
-from helpers import assert_same_bits, plant
+from helpers import assert_same_bits, interrupt, plant
 
 import dswitch
 from dswitch import solver
@@ -15,20 +15,6 @@ from dswitch.store.location import Location
 pytestmark = pytest.mark.filterwarnings("ignore::dswitch.errors.SolverWarning")
 
 WILD = {"x": {"initial": 0.0, "drift": "-2 * x", "volatility": "sqrt(1 + x^2)"}}
-
-
-def interrupt(problem, method, store, when):
-    """Stop a run at its first checkpoint for which when(stage, position) holds."""
-    checkpoint = Run.checkpoint
-
-    def stopping(run, stage, position):
-        checkpoint(run, stage, position)
-        if when(stage, position):
-            raise KeyboardInterrupt
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Run, "checkpoint", stopping)
-        dswitch.solve(problem, method, store=store)
 
 
 @contextlib.contextmanager

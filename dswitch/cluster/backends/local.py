@@ -20,9 +20,11 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
         "distributed.scheduler.no-workers-timeout": spec.wait,
         # With no dashboard, nothing reads the profiler, which would take time from the same cores.
         "distributed.worker.profile.enabled": False,
+        # Nor the pulse of each event loop, which at 50 a second takes 1.5% of a core.
+        "distributed.admin.tick.interval": "1s",
         # By Dask's default, glibc hands every array back to the system, and pays to fault it in again.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
-        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**24,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
     }
     # A nanny restarts its worker. By default, Dask closes the nanny for good if the worker happens to be
     # down 15 s after an earlier loss. It reads this setting at each loss.
