@@ -25,6 +25,8 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
         # By Dask's default, glibc hands every array back to the system, and pays to fault it in again.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
         "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+        # Each of Zarr's threads would keep freed memory of its own: some 200 MB in all.
+        "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
     }
     # A nanny restarts its worker. By default, Dask closes the nanny for good if the worker happens to be
     # down 15 s after an earlier loss. It reads this setting at each loss.
