@@ -1,13 +1,13 @@
 """One Bellman step on one block of the lattice."""
 
 import math
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dswitch.markovian import jumps, kinks, weights
+from dswitch.markovian.buffers import recycled, scratch
 from dswitch.markovian.lattice import Box, Lattice, extents, union, within
 from dswitch.markovian.passes import NOTHING, Pass
 from dswitch.markovian.transition import Transition
@@ -17,16 +17,6 @@ from dswitch.problem.earnings import carried, profit_rate, trapezoid
 from dswitch.switching import Costs, Modes, choose, switch, terminal_gains
 
 _CACHED = 2**16  # values that a chain takes at a time, so that its passes stay in the processor's cache
-_THREAD = threading.local()
-
-
-def scratch(name: str, size: int, dtype: Any = float) -> np.ndarray:
-    """This thread's reusable buffer. Fresh pages would cost more than the pass that fills them."""
-    buffer = getattr(_THREAD, name, None)
-    if buffer is None or not size <= len(buffer) <= 8 * size + _CACHED:
-        setattr(_THREAD, name, buffer := np.empty(size, dtype))
-    return buffer[:size]
-
 
 # Is shown each decision date on a block and its margin: (step, continuation, value, policy), in
 # buffers that the thread's next step uses again.
@@ -164,7 +154,7 @@ class Block:
         if self._changing and rewards is not None:
             self._reward(rewards := rewards.copy(), self._changing, t, chains)
         deciding, flat = k * scheme.dates % scheme.steps == 0, (len(modes), -1)
-        value = np.empty(self._size).reshape(flat)
+        value = recycled(self._size).reshape(flat)
         continuation = scratch("continuation", self._size).reshape(flat) if deciding else value
         for group, chain in zip(self._groups, chains, strict=True):
             _expect(chain, group, later, window, continuation, rewards)

@@ -13,9 +13,10 @@ import numpy as np
 
 from dswitch.cluster.graph import Graph
 from dswitch.errors import InputError
+from dswitch.markovian.buffers import scratch
 from dswitch.markovian.lattice import Box, chunks_meeting, extents, overlap, union, within
 from dswitch.markovian.layout import Layout, Shape
-from dswitch.markovian.step import Block, Scheme, scratch
+from dswitch.markovian.step import Block, Scheme
 from dswitch.run import Run, read_checkpoint
 
 
