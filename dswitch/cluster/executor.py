@@ -92,9 +92,13 @@ class Executor:
 
     def map(self, function: Callable[..., Any], shared: Any, items: Iterable[Any]) -> list[Any]:
         """function(shared, item) for each item."""
-        graph = Graph()
+        graph, items, resources = Graph(), list(items), self.resources
         common = graph.data(shared)
-        return self.compute(graph, [graph.add(function, common, item) for item in items])
+        # Dask deals out many tasks evenly, but gives a few all to the worker that holds what they share.
+        few = len(items) <= 2 * resources.workers * resources.threads
+        places = [i / len(items) if few else None for i in range(len(items))]
+        tasks = [graph.add(function, common, item, place=at) for item, at in zip(items, places, strict=True)]
+        return self.compute(graph, tasks)
 
     def on_every_worker(self, function: Callable[[], Any]) -> dict[str, Any]:
         if self.client is None:

@@ -54,10 +54,10 @@ class Smooth:
 
 
 class Across:
-    """A band matrix on an axis other than the last."""
+    """The box's rows of a band matrix, on an axis other than the last."""
 
     def __init__(self, box: Box, axis: int, band: Band) -> None:
-        firsts, counts, table = (part[slice(*box[axis])] for part in band)
+        firsts, counts, table = band
         low, high = int(firsts.min()), int((firsts + counts).max())
         self.window = (*box[:axis], (low, high), *box[axis + 1 :])
         self._arguments = (firsts - low, counts, table, high - low, math.prod(extents(box)[axis + 1 :]))

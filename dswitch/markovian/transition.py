@@ -6,6 +6,7 @@ moves on its own, in any way, gets a band matrix. Whatever is left takes the gen
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,28 @@ from dswitch.markovian.lattice import Axis, Box, Lattice
 from dswitch.markovian.passes import Across, Along, Band, Gather, Pass, Smooth
 from dswitch.problem import limits
 from dswitch.problem.motion import Motion, mean_growth
+
+
+class _Moves(NamedTuple):
+    """Where the points of one axis go (node, point), and with what shares."""
+
+    axis: Axis
+    destinations: np.ndarray
+    shares: np.ndarray
+    order: int | None = None
+
+    def band(self, low: int, high: int) -> Band:
+        """Only these rows, since a block may have to build them at every step."""
+        # Without noise, kinks are never smoothed, and a quintic would ring at them.
+        order = self.order or (weights.QUINTIC if len(self.shares) > 1 else weights.CUBIC)
+        positions = self.axis.position(np.ascontiguousarray(self.destinations[:, low:high]))
+        return weights.band(positions, self.shares, self.axis.geometry, order)
+
+    def stay(self) -> bool:
+        if len(self.shares) > 1 and self.axis.size > 1:
+            return False
+        firsts, counts, _ = self.band(0, self.axis.size)
+        return bool((counts == 1).all() and (firsts == np.arange(self.axis.size)).all())
 
 
 class Transition:
@@ -77,30 +100,31 @@ class Transition:
         lattice, h, last = self.lattice, self.h, len(box) - 1
         # Under a drift that is not affine: flow for half a step, diffuse, and flow again (Strang).
         split = self._tied & ~self.motion.linear
-        bands, chain = [], list[Pass]()
+        moves, chain = [], list[Pass]()
         for a, axis in enumerate(lattice.axes):
             part = self.motion.part([a])
             if a in still:
-                bands.append(_band(axis, axis.nodes[None], np.ones(1)))
+                moves.append(_Moves(axis, axis.nodes[None], np.ones(1)))
             elif split[a]:
-                bands.append(_flow(part, axis, t, h / 2))
+                moves.append(_flow(part, axis, t, h / 2))
             elif self._tied[a]:
                 own = sum(variance for e, variance in directions if e[a] and np.count_nonzero(e) == 1)
                 z, shares = _normal_nodes(math.sqrt(own), axis)
                 matrix, shift, _ = part.law(t, h)
                 mean = affine(matrix, axis.nodes[None], shift)
-                bands.append(_band(axis, mean + math.sqrt(own) * axis.spacing * z[:, None], shares))
+                moves.append(_Moves(axis, mean + math.sqrt(own) * axis.spacing * z[:, None], shares))
             else:
-                bands.append(_alone(part, axis, t, h))
+                moves.append(_alone(part, axis, t, h))
 
-        def precede(axis: int, band: Band, factor: float = 1.0) -> None:
+        def precede(axis: int, moved: _Moves, factor: float = 1.0) -> None:
             target = chain[0].window if chain else box
+            band = moved.band(*target[axis])
             chain.insert(0, Along(target, band, factor) if axis == last else Across(target, axis, band))
 
-        precede(last, bands[last], self.factor)
+        precede(last, moves[last], self.factor)
         for a in range(last - 1, -1, -1):
-            if not (bands[a][1] == 1).all() or (bands[a][0] != np.arange(lattice.shape[a])).any():
-                precede(a, bands[a])
+            if not moves[a].stay():
+                precede(a, moves[a])
         for direction, variance in directions:
             if np.count_nonzero(direction) > 1 or split[direction != 0].any():
                 chain.insert(0, Smooth(lattice, chain[0].window, direction, variance))
@@ -148,7 +172,7 @@ def _normal_nodes(spread: float, axis: Axis, rough: bool = False) -> tuple[np.nd
     return np.arange(-radius, radius + 1) / density, weights.bell(density**2, radius)
 
 
-def _alone(part: Motion, axis: Axis, t: float, h: float) -> Band:
+def _alone(part: Motion, axis: Axis, t: float, h: float) -> _Moves:
     y = axis.nodes[None]
     if part.gaussian:
         spread = math.sqrt(part.law(t, h).covariance[0, 0])
@@ -156,19 +180,13 @@ def _alone(part: Motion, axis: Axis, t: float, h: float) -> Band:
         spread = math.sqrt(h) * np.abs(part.coefficients(part.space.clock.pieces(t, h), y)[1][0]).max()
     z, shares = _normal_nodes(min(spread / axis.spacing, axis.size), axis, rough=any(axis.held))
     z = z[None, :, None] if part.noises else np.zeros((0, 1, 1))
-    return _band(axis, part.step(t, h, y, z)[0], shares)
+    return _Moves(axis, part.step(t, h, y, z)[0], shares)
 
 
-def _flow(part: Motion, axis: Axis, t: float, h: float) -> Band:
+def _flow(part: Motion, axis: Axis, t: float, h: float) -> _Moves:
     pieces, y = part.space.clock.pieces(t, h), axis.nodes
     middle = y + h / 2 * part.coefficients(pieces, [y])[0][0]
     moved = y + h * part.coefficients(pieces, part.inside([middle]))[0][0]
-    return _band(
+    return _Moves(
         axis, limits.hold(moved, axis.low, axis.high, bounces=False)[None], np.ones(1), weights.QUINTIC
     )
-
-
-def _band(axis: Axis, destinations: np.ndarray, shares: np.ndarray, order: int | None = None) -> Band:
-    # Without noise, kinks are never smoothed, and a quintic would ring at them.
-    order = order or (weights.QUINTIC if len(shares) > 1 else weights.CUBIC)
-    return weights.band(axis.position(destinations), shares, axis.geometry, order)

@@ -110,3 +110,9 @@ def test_a_worker_with_another_version_is_refused_at_the_start_and_later(two_wor
             started.call(abs, -3)
     finally:
         two_workers.run(set_version, right)
+
+
+def test_a_few_tasks_that_share_a_large_value_go_to_all_the_workers(two_workers):
+    executor = Executor(two_workers)
+    for _ in range(5):
+        assert len(set(executor.map(lambda shared, item: os.getpid(), bytes(2**22), range(2)))) == 2
