@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -101,9 +102,16 @@ def finished(
 @contextlib.contextmanager
 def storage_errors(location: Location | None) -> Iterator[None]:
     """Put the failures of disks and object stores into words."""
+    earlier = sys.exception()
     try:
         yield
     except Exception as error:
+        # Clean-up that an interrupt breaks into may fail in its turn, as shutil.rmtree does.
+        cause = error.__context__
+        while cause is not None and cause is not earlier:
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
+            cause = cause.__context__
         place = location or "The temporary folder"
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise RunError(

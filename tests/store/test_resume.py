@@ -1,6 +1,7 @@
 """Runs that resume in a changed world: with less memory or disk, or with part of the store gone."""
 
 import contextlib
+import errno
 
 import pytest
 from helpers import assert_same_bits, interrupt, plant
@@ -99,3 +100,23 @@ def test_the_advice_to_resume_warns_against_overwrite(cli, monkeypatch):
     monkeypatch.setattr(Run, "checkpoint", stop)
     assert "--overwrite" not in cli("solve", "swing", "-o", "store")[2]
     assert "Leave out --overwrite" in cli("solve", "swing", "-o", "store", "--overwrite")[2]
+
+
+def test_an_interrupt_that_breaks_clean_up_is_still_an_interrupt(tmp_path):
+    def close_twice(location, name):
+        try:
+            raise KeyboardInterrupt
+        finally:
+            raise OSError(errno.EBADF, "Bad file descriptor")
+
+    method = dswitch.Markovian(points=12, checkpoint=2)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("dswitch.store.workspace.Store.drop", close_twice)
+        dswitch.solve(plant(), method, store=tmp_path)
+    assert_same_bits(dswitch.solve(plant(), method, store=tmp_path), dswitch.solve(plant(), method))
+
+    try:
+        raise KeyboardInterrupt
+    except KeyboardInterrupt:  # one that the caller has dealt with hides no fault
+        with pytest.raises(InputError, match="cannot be used"):
+            dswitch.solve(plant(), method, store=tmp_path / "zarr.json/inner")
