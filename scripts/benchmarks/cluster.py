@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -103,16 +104,22 @@ def two_workers() -> Iterator[Line]:
             dswitch.Marginal(paths=2_000_000),
         ),
     ):
-        times = []
-        for count in (1, 2):
-            with _workers(count) as client:
-                times.append(_solve(problem, method, client))
-        yield Line(
-            f"Two workers against one: {name}",
-            f"{seconds(times[0])}, then {seconds(times[1])}",
-            times[0] / times[1],
-            1.7,
+        with _workers(1) as one, _workers(1) as other, _workers(2) as two:
+            solve = partial(_solve, problem, method)
+            alone, together, apart = best_times(
+                partial(solve, one), partial(solve, two), partial(_at_once, solve, one, other), repeats=3
+            )
+        detail = (
+            f"{seconds(alone)}, then {seconds(together)}; "
+            f"two separate solves at once gain {2 * alone / apart:.3g}"
         )
+        yield Line(f"Two workers against one: {name}", detail, alone / together, 1.7)
+
+
+def _at_once(solve: Callable[[Any], float], *clients: Any) -> None:
+    """Solves that share nothing but the machine show the most that a second core can give."""
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(solve, clients))
 
 
 def _peak() -> int:

@@ -3,7 +3,7 @@
     pip install -e ".[peers]"
     python scripts/benchmarks/run.py [NAME ...] [--plot FILE]
 
-Every figure is a ratio within this run. All of it takes about half an hour, two cores and 25 GB of disk.
+Every figure is a ratio within this run. All of it takes about an hour, two cores and 25 GB of disk.
 """
 
 import argparse
