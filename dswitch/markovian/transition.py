@@ -54,7 +54,7 @@ class Transition:
             self.kind = "separate"
         else:
             self.kind = "gaussian" if motion.gaussian and not walled.any() else "general"
-        if self.kind != "general" and self._directions(0.0) is None:
+        if self._directions(0.0) is None:
             self.kind = "general"
 
     @property
@@ -67,9 +67,9 @@ class Transition:
 
     def smoothing(self, t: float) -> np.ndarray:
         """How many points the smoothings reach on each axis, one after another."""
-        directions = None if self.kind == "general" else self._directions(t)
+        directions = self._directions(t) or []
         return sum(
-            (Smooth.radius(self.lattice, e, variance) * np.abs(e) for e, variance in directions or []),
+            (Smooth.radius(self.lattice, e, variance) * np.abs(e) for e, variance in directions),
             np.zeros(len(self.lattice.axes)),
         )
 
@@ -79,7 +79,7 @@ class Transition:
         Axes in `still` are kept from moving.
         """
         motion, lattice = self.motion, self.lattice
-        directions = None if self.kind == "general" else self._directions(t)
+        directions = self._directions(t)
         if directions is not None and self.kind == "separate":
             return self._separate(box, t, still, directions)
         z, shares = weights.hermite(motion.noises if directions is None else 0)
@@ -133,7 +133,9 @@ class Transition:
         return chain
 
     def _directions(self, t: float) -> Directions | None:
-        """The step's shared Gaussian noise, as variances along lattice directions."""
+        """The step's shared Gaussian noise, as variances along lattice directions, if it can be had."""
+        if self.kind == "general":
+            return None
         motion, h = self.motion, self.h
         if self.kind == "gaussian":
             covariance = motion.law(t, h).covariance
