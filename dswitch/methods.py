@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from dswitch.errors import InputError
-from dswitch.problem import tables
-from dswitch.problem.dynamics import Dynamics
+from dswitch.inputs import keys
+from dswitch.process.dynamics import Dynamics
 
 DEFAULT_TOLERANCE = 1e-3
 _LEAST = {"steps": 1, "seed": 0, "save": 1, "chunk": 1, "checkpoint": 1, "nodes": 1, "paths": 2}
@@ -28,7 +28,7 @@ class Method:
     checkpoint: int | None = None
 
     def __post_init__(self) -> None:
-        tables.choice(self.scheme, "method.scheme", ("tuned", "paper"))
+        keys.choice(self.scheme, "method.scheme", ("tuned", "paper"))
         for option, value in vars(self).copy().items():
             if value is None and option != "seed":
                 continue
@@ -113,10 +113,10 @@ def option_names(kind: type[Method]) -> list[str]:
 def from_table(table: Mapping[str, Any], dynamics: Dynamics) -> Method:
     """The method of a `[method]` table. With no name, its options or else the problem decide."""
     known = {name: set(option_names(kind)) for name, kind in METHODS.items()}
-    options = tables.table(table, "method", ["name", *sorted(known["markovian"] | known["marginal"])])
+    options = keys.table(table, "method", ["name", *sorted(known["markovian"] | known["marginal"])])
     fitting = [name for name in known if set(options) <= known[name]]
     usual = "markovian" if len(dynamics.origin) <= 3 or dynamics.controlled else "marginal"
-    name = tables.choice(
+    name = keys.choice(
         options.pop("name", fitting[0] if len(fitting) == 1 else usual), "method.name", METHODS
     )
     for option in options:
@@ -130,20 +130,20 @@ def from_table(table: Mapping[str, Any], dynamics: Dynamics) -> Method:
 def _checked(option: str, value: Any) -> Any:
     key = f"method.{option}"
     if option in _LEAST:
-        return tables.whole(value, key, _LEAST[option])
+        return keys.whole(value, key, _LEAST[option])
     if option in ("tolerance", "budget", "spacing", "radius"):
-        return tables.positive(value, key)
+        return keys.positive(value, key)
     if option == "points":
         if isinstance(value, Mapping):
-            return {name: tables.whole(n, f"{key}.{name}", 4) for name, n in value.items()}
-        return tables.whole(value, key, 4)
+            return {name: keys.whole(n, f"{key}.{name}", 4) for name, n in value.items()}
+        return keys.whole(value, key, 4)
     if option == "extent":
-        return {name: _range(ends, f"{key}.{name}") for name, ends in tables.table(value, key).items()}
+        return {name: _range(ends, f"{key}.{name}") for name, ends in keys.table(value, key).items()}
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     if option == "tree":
         raise InputError(f"{key}: expected the path or URL of a store, and found a {type(value).__name__}.")
-    return tables.whole(value, key, 1)
+    return keys.whole(value, key, 1)
 
 
 def _range(ends: Any, key: str) -> list[float]:

@@ -11,16 +11,16 @@ from typing import Any
 import xarray as xr
 
 from dswitch import methods
-from dswitch.cluster.executor import Executor
 from dswitch.errors import InputError, RunError, SolverWarning
 from dswitch.marginal.plan import TreePlan
 from dswitch.markovian.plan import LatticePlan
 from dswitch.methods import Marginal, Markovian
 from dswitch.problem import record
-from dswitch.problem.checks import check_problem
-from dswitch.problem.dynamics import Dynamics
 from dswitch.problem.model import Problem
-from dswitch.run import Progress, Room, Run
+from dswitch.process.checks import check_problem
+from dswitch.process.dynamics import Dynamics
+from dswitch.runtime.executor import Executor
+from dswitch.runtime.run import Progress, Room, Run
 from dswitch.store import reading, schema, workspace
 from dswitch.store.location import Location
 

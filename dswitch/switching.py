@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dswitch.errors import InputError
-from dswitch.problem.dynamics import Points
+from dswitch.numerics.simd import LANES, if_greater, kernel, load_first, prefetch, splat, store_lanes
 from dswitch.problem.model import Problem
-from dswitch.simd import LANES, if_greater, kernel, load_first, prefetch, splat, store_lanes
+from dswitch.process.dynamics import Points
 
 _MOST_MODES = 100_000
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import dswitch
-from dswitch.run import Run
+from dswitch.runtime.run import Run
 
 PLANT = """
 horizon = 1.0

@@ -11,11 +11,11 @@ import xarray as xr
 
 from dswitch import examples, methods, solver
 from dswitch.cli.common import by_regime, client_for, figure, print_facts, print_json, print_table, settings
-from dswitch.cluster.executor import Resources
 from dswitch.errors import InputError
-from dswitch.problem import tables
+from dswitch.inputs import keys
 from dswitch.problem.file import load
-from dswitch.run import Room, size
+from dswitch.runtime.executor import Resources
+from dswitch.runtime.run import Room, size
 from dswitch.store import reading
 from dswitch.store.location import Location
 from dswitch.store.workspace import PROGRESS
@@ -50,7 +50,7 @@ def solve(options: Any) -> None:
 def check(options: Any) -> None:
     plan, resources = _plan(options), Resources.local()
     if options.workers is not None:
-        workers = tables.whole(options.workers, "--workers", 1)
+        workers = keys.whole(options.workers, "--workers", 1)
         resources = Resources(workers, 1, resources.memory / workers)
     if options.memory is not None:
         try:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dswitch.errors import InputError, suggestion
-from dswitch.problem.text import read_toml
+from dswitch.inputs.text import read_toml
 
 
 class Kind(NamedTuple):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dswitch.cluster.graph import Graph
 from dswitch.paths.duality import Moments, Trial, bound_shard, pool
 from dswitch.paths.rule import Rule
 from dswitch.paths.walker import Walker, shard_sizes, stream
-from dswitch.problem.dynamics import Points
-from dswitch.run import Run
+from dswitch.process.dynamics import Points
+from dswitch.runtime.graph import Graph
+from dswitch.runtime.run import Run
 from dswitch.switching import Costs, terminal_gains
 
 

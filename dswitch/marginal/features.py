@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.linear import affine
-from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.numerics.linear import affine
 from dswitch.problem.operations import COMPARISONS
+from dswitch.process.dynamics import Dynamics, Points
 
 
 @dataclass(frozen=True)

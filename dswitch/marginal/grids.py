@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.cluster.graph import Graph
-from dswitch.linear import affine
 from dswitch.marginal.features import Features
 from dswitch.marginal.samples import Samples
+from dswitch.numerics.linear import affine
 from dswitch.paths.rule import fetch
 from dswitch.paths.walker import stream
-from dswitch.problem.dynamics import Points
+from dswitch.process.dynamics import Points
 from dswitch.quantization import clvq
 from dswitch.quantization.gaussian import optimal
 from dswitch.quantization.nearest import Nearest
+from dswitch.runtime.graph import Graph
 
 CELL_AXES = 4  # the most, when cells are cut along features
 _SHARD = 2**15

@@ -7,15 +7,15 @@ import numpy as np
 
 from dswitch.errors import InputError
 from dswitch.marginal.estimate import Estimate, estimate
-from dswitch.marginal.fitted import induct
-from dswitch.marginal.plain import PlainTree
+from dswitch.marginal.induction import induct
+from dswitch.marginal.paper import PlainTree
 from dswitch.marginal.reuse import open_tree
 from dswitch.marginal.sizing import Sizing
 from dswitch.marginal.tree import Tree, TreeRule
 from dswitch.methods import Marginal
 from dswitch.problem import record
-from dswitch.problem.dynamics import Dynamics
-from dswitch.run import Needs, Room, Run
+from dswitch.process.dynamics import Dynamics
+from dswitch.runtime.run import Needs, Room, Run
 from dswitch.store.schema import Outcome
 
 _REFINEMENTS = 3

@@ -7,7 +7,7 @@ from dswitch.errors import InputError
 from dswitch.marginal.tree import MODEL, Tree
 from dswitch.methods import Marginal
 from dswitch.problem import record
-from dswitch.problem.dynamics import Dynamics
+from dswitch.process.dynamics import Dynamics
 from dswitch.store.reading import open_result
 from dswitch.store.schema import TREE
 

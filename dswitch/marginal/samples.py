@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dswitch.errors import InputError
-from dswitch.linear import affine, root
+from dswitch.numerics.linear import affine, root
 from dswitch.paths.walker import Walker, stream
-from dswitch.run import Run
+from dswitch.runtime.run import Run
 from dswitch.store.schema import WORK, Field
 
 BATCH = 2**13  # paths that are handled at once, so that their arrays stay in the processor's cache

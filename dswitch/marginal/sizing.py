@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.cluster.executor import Resources
 from dswitch.errors import InputError
-from dswitch.marginal import fit, plain, tree
+from dswitch.marginal import paper, regression, tree
 from dswitch.marginal.features import Features, choose_features
 from dswitch.marginal.grids import CELL_AXES, Trainer, share_nodes
 from dswitch.marginal.reuse import Source
 from dswitch.marginal.samples import BATCH, Samples
 from dswitch.methods import Marginal
 from dswitch.paths.walker import Walker, shard_sizes
-from dswitch.problem.dynamics import Dynamics, Points
-from dswitch.run import PROCESS_BYTES, Needs
+from dswitch.process.dynamics import Dynamics, Points
+from dswitch.runtime.executor import Resources
+from dswitch.runtime.run import PROCESS_BYTES, Needs
 from dswitch.switching import Modes
 
 _STRETCH_WORK = 1e7  # steps of one path, for each thread: several seconds
@@ -55,7 +55,7 @@ class Sizing:
         each = (
             100 * random
             if dynamics.euler
-            else round(math.sqrt(self.paths / fit.regressors(self.width)) * axes / 6)
+            else round(math.sqrt(self.paths / regression.regressors(self.width)) * axes / 6)
         )
         self.nodes = source.method["nodes"] if source else method.nodes or max(each, 1) * self.dates
         self.trainer = Trainer(self.samples, self.features, share_nodes(self.nodes, self.dates, axes), axes)
@@ -72,7 +72,7 @@ class Sizing:
         """The paths of each task. They depend on the method alone, so that any cluster gives the
         same bits."""
         most = max(min(-(-self.paths // 16), 16 * BATCH), BATCH, -(-self.paths // _MOST_SHARDS))
-        return shard_sizes(self.paths, plain.SHARD if self.dynamics.euler else most)
+        return shard_sizes(self.paths, paper.SHARD if self.dynamics.euler else most)
 
     def stretch(self, resources: Resources) -> int:
         """Dates from one checkpoint to the next."""
@@ -95,9 +95,9 @@ class Sizing:
             * BATCH
             * (6 * self.width + 5 * modes + 3 * q + 2 * self.samples.walker.parts * self.dynamics.noises)
         )
-        sums = 8 * nodes * fit.regressors(self.width) * (fit.regressors(self.width) + modes + 8)
+        sums = 8 * nodes * regression.regressors(self.width) * (regression.regressors(self.width) + modes + 8)
         task = (
-            8 * plain.SHARD * (6 * self.width + 6) + 3 * stretch if self.dynamics.euler else batch + 12 * sums
+            8 * paper.SHARD * (6 * self.width + 6) + 3 * stretch if self.dynamics.euler else batch + 12 * sums
         )
         result = sum(
             math.prod(field.shape) * np.dtype(field.dtype).itemsize
@@ -124,7 +124,10 @@ class Sizing:
     @property
     def _date_bytes(self) -> int:
         """The counts and the fit of one date."""
-        nodes, terms = max(self.trainer.sizes), 1 if self.dynamics.euler else fit.regressors(self.width)
+        nodes, terms = (
+            max(self.trainer.sizes),
+            1 if self.dynamics.euler else regression.regressors(self.width),
+        )
         return 16 * min(nodes**2, self.paths) + 8 * nodes * terms * len(self.modes)
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from dswitch.errors import RunError
-from dswitch.marginal import fit
+from dswitch.marginal import regression
 from dswitch.marginal.counts import Counts
 from dswitch.marginal.features import Features
 from dswitch.marginal.grids import Cells, Grid
 from dswitch.paths.rule import Rule, fetch
 from dswitch.paths.walker import Walker
-from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics, Points
 from dswitch.store.schema import TREE, Field
 
 MODEL = ("solver_projection", "solver_centre", "solver_fit")
@@ -30,14 +30,14 @@ class Model(Cells):
     def __call__(self, features: np.ndarray, place: np.ndarray, cell: np.ndarray) -> np.ndarray:
         if self.coefficients.shape[1] == 1:
             return self.coefficients[cell, 0].T
-        return fit.evaluate(self.coefficients, cell, features, place)
+        return regression.evaluate(self.coefficients, cell, features, place)
 
 
 def fields(
     dynamics: Dynamics, sizes: list[int], paths: int, axes: int, features: int, modes: int
 ) -> list[Field]:
     problem, dates, nodes = dynamics.problem, len(sizes), max(sizes)
-    terms = 1 if dynamics.euler else fit.regressors(features)
+    terms = 1 if dynamics.euler else regression.regressors(features)
     lengths = {
         "time": dates, "node": nodes, "regime": len(problem.regimes), "state": len(problem.states),
         "solver_axis": axes, "solver_feature": features + 1, "solver_term": terms, "solver_mode": modes,

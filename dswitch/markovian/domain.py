@@ -8,7 +8,7 @@ import numpy as np
 
 from dswitch.errors import InputError
 from dswitch.markovian.lattice import Axis
-from dswitch.problem.dynamics import Dynamics
+from dswitch.process.dynamics import Dynamics
 
 _PATHS = 256
 _TAIL = 5  # the pilot's fifth most extreme path is about two deviations out

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dswitch.simd import (
+from dswitch.numerics.simd import (
     LANES,
     fma,
     kernel,

@@ -13,7 +13,7 @@ from functools import cache, reduce
 import numpy as np
 
 from dswitch.markovian.lattice import Box, Lattice
-from dswitch.simd import differences, inline, kernel, lowest_bit, peek
+from dswitch.numerics.simd import differences, inline, kernel, lowest_bit, peek
 
 MARGIN = 2  # a corrected value depends on points this far away
 # Samples per cell for a kink, and then for a jump, by the number of axes that the function depends on.

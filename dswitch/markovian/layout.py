@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dswitch.cluster.executor import Resources
 from dswitch.markovian.kinks import MARGIN
 from dswitch.markovian.step import Scheme
 from dswitch.methods import Markovian
-from dswitch.run import PROCESS_BYTES, Needs
+from dswitch.runtime.executor import Resources
+from dswitch.runtime.run import PROCESS_BYTES, Needs
 from dswitch.store.schema import WORK, Field
 
 Shape = tuple[int, ...]

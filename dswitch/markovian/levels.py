@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from dswitch.errors import InputError
+from dswitch.inputs import keys
 from dswitch.markovian.domain import Domain, explore
 from dswitch.markovian.lattice import Lattice
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.step import Scheme, leaps
 from dswitch.methods import DEFAULT_TOLERANCE, Markovian
-from dswitch.problem import tables
-from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics, Points
 
 # By the number of axes: the first spacing as a share of one step's deviation, the most points that it
 # may put in one deviation of the state, and the cells of an axis without noise.
@@ -39,7 +39,7 @@ class Levels:
         self.domain = self._bounded(explore(dynamics, deviations))
         wanted = method.points or {}
         self.points: dict[str, Any] = (
-            tables.table(wanted, "method.points", names, "state")
+            keys.table(wanted, "method.points", names, "state")
             if isinstance(wanted, dict)
             else dict.fromkeys(names, wanted)
         )
@@ -117,7 +117,7 @@ class Levels:
     def _bounded(self, domain: Domain) -> Domain:
         """The domain with the user's extents."""
         dynamics, low, high = self.dynamics, domain.low.copy(), domain.high.copy()
-        extent = tables.table(self.method.extent, "method.extent", dynamics.problem.state_names, "state")
+        extent = keys.table(self.method.extent, "method.extent", dynamics.problem.state_names, "state")
         for a, state in enumerate(dynamics.problem.states):
             if state.name in extent:
                 ends = extent[state.name]

@@ -11,8 +11,8 @@ from dswitch.errors import InputError
 from dswitch.markovian.lattice import Axis, Box, Lattice
 from dswitch.markovian.passes import Gather, Pass
 from dswitch.markovian.step import Scheme
-from dswitch.problem.dynamics import Dynamics
-from dswitch.problem.motion import Motion
+from dswitch.process.diffusion import Motion
+from dswitch.process.dynamics import Dynamics
 from dswitch.quantization.gaussian import Quantizer, optimal, read_grid
 from dswitch.quantization.nearest import Nearest
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from dswitch.markovian import kernels, weights
 from dswitch.markovian.lattice import Box, Lattice, extents, union
-from dswitch.simd import LANES
+from dswitch.numerics.simd import LANES
 
 NOTHING = np.empty(0)
 Band = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.markovian import ladder
+from dswitch.markovian import refine
 from dswitch.markovian.domain import explore
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.levels import Levels
 from dswitch.markovian.paper import PaperScheme, ball_lattice
 from dswitch.markovian.sweep import sweep
 from dswitch.methods import Markovian
-from dswitch.problem.dynamics import Dynamics
-from dswitch.run import Needs, Room, Run
+from dswitch.process.dynamics import Dynamics
+from dswitch.runtime.run import Needs, Room, Run
 from dswitch.store.schema import Outcome
 
 
@@ -26,7 +26,7 @@ class LatticePlan:
         domain = self._levels.domain if self._levels else explore(dynamics, 4.0)
         self.sample = domain.sample
         if self._levels:
-            self._first = self._levels.layout(ladder.first_answer(self._levels))
+            self._first = self._levels.layout(refine.first_answer(self._levels))
             return
         decisions = dynamics.problem.decisions or 1
         steps = method.steps or decisions * math.ceil(100 / decisions)
@@ -40,7 +40,7 @@ class LatticePlan:
 
     def check(self, room: Room) -> Needs:
         advice = "Raise method.spacing, or lower method.radius, method.quantizer or method.save."
-        if error := ladder.shortfall(self._first, room, *[advice] * self.dynamics.euler):
+        if error := refine.shortfall(self._first, room, *[advice] * self.dynamics.euler):
             raise error
         return self._first.needs(room.resources)
 
@@ -51,7 +51,7 @@ class LatticePlan:
     def solve(self, run: Run) -> Outcome:
         warning, layout = "", self._first
         if self._levels:
-            value, error, layout, obstacle = ladder.Ladder(self._levels, run).climb()
+            value, error, layout, obstacle = refine.Ladder(self._levels, run).climb()
             method, relative = self.method, error.max() / (np.abs(value).max() or 1)
             if not error.max() <= self._levels.allowed(value) and (
                 method.tolerance or not (method.steps or method.points)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.markovian import jumps, kinks, weights
-from dswitch.markovian.buffers import recycled, scratch
+from dswitch.markovian import discontinuities, kinks, weights
 from dswitch.markovian.lattice import Box, Lattice, extents, union, within
 from dswitch.markovian.passes import NOTHING, Pass
 from dswitch.markovian.transition import Transition
+from dswitch.numerics.buffers import recycled, scratch
 from dswitch.problem.coefficients import Coefficient
-from dswitch.problem.dynamics import Dynamics, Points
-from dswitch.problem.earnings import carried, profit_rate, trapezoid
+from dswitch.process.dynamics import Dynamics, Points
+from dswitch.process.earnings import carried, profit_rate, trapezoid
 from dswitch.switching import Costs, Modes, choose, switch, terminal_gains
 
 _CACHED = 2**16  # values that a chain takes at a time, so that its passes stay in the processor's cache
@@ -61,7 +61,7 @@ class Scheme:
 
         # With free switching the value closes its own jumps as the step shrinks.
         on_a_line = bool(problem.decisions) and len(self.resolved) == 1
-        self.jumping = on_a_line and jumps.costs_jump(dynamics, lattice, self.resolved[0])
+        self.jumping = on_a_line and discontinuities.costs_jump(dynamics, lattice, self.resolved[0])
 
     def _transitions(self) -> list[Any]:
         return [Transition(motion, self.lattice, self.h, self.discount) for motion in self.dynamics.motions]
@@ -165,7 +165,7 @@ class Block:
             record(k, continuation, value, policy)
             if scheme.jumping:
                 arrays = (value.reshape(self.shape), continuation.reshape(self.shape))
-                value = jumps.across_jumps(
+                value = discontinuities.across_jumps(
                     *arrays, scheme.dynamics, modes, scheme.lattice, self.wide, scheme.resolved[0], t
                 )
             elif scheme.resolved:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.cluster.graph import Graph
 from dswitch.errors import InputError
-from dswitch.markovian.buffers import scratch
 from dswitch.markovian.lattice import Box, chunks_meeting, extents, overlap, union, within
 from dswitch.markovian.layout import Layout, Shape
 from dswitch.markovian.step import Block, Scheme
-from dswitch.run import Run, read_checkpoint
+from dswitch.numerics.buffers import scratch
+from dswitch.runtime.graph import Graph
+from dswitch.runtime.run import Run, read_checkpoint
 
 
 @dataclass

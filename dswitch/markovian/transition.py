@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dswitch.linear import affine
 from dswitch.markovian import weights
 from dswitch.markovian.directions import Directions, decompose
 from dswitch.markovian.lattice import Axis, Box, Lattice
 from dswitch.markovian.passes import Across, Along, Band, Gather, Pass, Smooth
-from dswitch.problem import limits
-from dswitch.problem.motion import Motion, mean_growth
+from dswitch.numerics.linear import affine
+from dswitch.process import limits
+from dswitch.process.diffusion import Motion, mean_growth
 
 
 class _Moves(NamedTuple):

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dswitch.simd import LANES, inline, kernel
+from dswitch.numerics.simd import LANES, inline, kernel
 
 CUBIC, QUINTIC = 4, 6  # points read on each axis
 

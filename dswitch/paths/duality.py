@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dswitch.numerics.simd import kernel
 from dswitch.paths.frames import Frames
 from dswitch.paths.rule import Rule
 from dswitch.paths.walker import stream
-from dswitch.problem.dynamics import Points
-from dswitch.simd import kernel
+from dswitch.process.dynamics import Points
 
 
 class Trial(NamedTuple):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from dswitch.linear import affine
+from dswitch.numerics.linear import affine
 
 
 class Frames:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dswitch.errors import InputError
 from dswitch.paths.walker import Walker
-from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics, Points
 from dswitch.switching import Costs, Modes, switch, terminal_gains
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.problem.dynamics import Dynamics, Points
-from dswitch.problem.earnings import carried, profit_rate, trapezoid
+from dswitch.process.dynamics import Dynamics, Points
+from dswitch.process.earnings import carried, profit_rate, trapezoid
 
 
 def stream(seed: int, purpose: str, *key: int) -> np.random.Generator:

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from dswitch.errors import InputError
+from dswitch.inputs import keys
 from dswitch.paths.rule import Rule
 from dswitch.policy.solution import Result, Solution
-from dswitch.problem import tables
-from dswitch.problem.dynamics import Points
 from dswitch.problem.model import Problem
+from dswitch.process.dynamics import Points
 
 _HALVINGS = 24
 
@@ -79,7 +79,7 @@ def section(
         raise InputError(
             f"states: expected one or two different states that `at` does not fix, and found {states}."
         )
-    return [names.index(tables.choice(name, "states", names)) for name in states], solution.space.from_user(
+    return [names.index(keys.choice(name, "states", names)) for name in states], solution.space.from_user(
         values
     )
 

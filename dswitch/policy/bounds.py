@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dswitch.inputs import keys
 from dswitch.paths.duality import Trial, bound_shard, pool
 from dswitch.paths.frames import Frames
 from dswitch.paths.walker import shard_sizes
 from dswitch.policy.shards import run_shards
 from dswitch.policy.solution import Result, Solution
-from dswitch.problem import tables
 from dswitch.problem.model import Problem
 
 _NORMAL = 1.959964  # 2.5% in each tail
@@ -47,7 +47,7 @@ def bounds(
     solution = Solution(result, problem)
     dynamics, walker, names = solution.dynamics, solution.walker, solution.problem.regime_names
     inner = 8 if dynamics.controlled or walker.dates > 200 else 16 if walker.dates > 32 else 48
-    paths = usual_paths(solution, inner) if paths is None else tables.whole(paths, "paths", 100)
+    paths = usual_paths(solution, inner) if paths is None else keys.whole(paths, "paths", 100)
     trial = Trial(solution.rule(), solution.seed(seed), "bounds", inner)
     moments = pool(
         *run_shards(

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from dswitch.errors import InputError, SolverWarning
+from dswitch.inputs import keys
 from dswitch.paths.frames import Frames
 from dswitch.paths.rule import Decision, Rule
 from dswitch.paths.walker import stream
 from dswitch.policy.solution import Result, Solution
-from dswitch.problem import tables
-from dswitch.problem.dynamics import Points
 from dswitch.problem.model import Problem
+from dswitch.process.dynamics import Points
 
 
 def decide(
@@ -130,7 +130,7 @@ def _modes(solution: Solution, rule: Rule, held_for: float, switches_made: int, 
     modes, cap = rule.modes, solution.problem.max_switches
     if not (isinstance(held_for, numbers.Real) and held_for >= 0):
         raise InputError(f"held_for: expected a time of at least 0, and found {held_for!r}.")
-    made = tables.whole(switches_made, "switches_made", 0)
+    made = keys.whole(switches_made, "switches_made", 0)
     if cap is not None and made > cap:
         raise InputError(f"switches_made is {made}, which is over max_switches ({cap}).")
     found, interval = [], rule.walker.time(1)

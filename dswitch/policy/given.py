@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from dswitch.errors import InputError
+from dswitch.inputs.csv import read_table
 from dswitch.policy.solution import Solution
-from dswitch.problem.table import read_table
 
 
 class Given(NamedTuple):

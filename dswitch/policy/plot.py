@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from dswitch.errors import InputError
+from dswitch.inputs import keys
 from dswitch.policy import simulate
 from dswitch.policy.boundaries import mesh, section
 from dswitch.policy.decide import decision
 from dswitch.policy.solution import Result, Solution
-from dswitch.problem import tables
-from dswitch.problem.dynamics import Points
 from dswitch.problem.model import Problem
+from dswitch.process.dynamics import Points
 
 _COLOURS = (
     "#8d99a6",
@@ -61,7 +61,7 @@ def plot(
     from matplotlib.patches import Patch
 
     if file is not None:
-        tables.choice(
+        keys.choice(
             Path(file).suffix[1:].lower(), f"{file}: its suffix", FigureCanvasBase.get_supported_filetypes()
         )
     picture = _Picture(Solution(result, problem), time, regime, states, at, client)
@@ -97,7 +97,7 @@ class _Picture:
 
         self.solution, self.problem = solution, solution.problem
         names, regimes = self.problem.state_names, self.problem.regime_names
-        self.start = tables.choice(regimes[0] if regime is None else regime, "regime", regimes)
+        self.start = keys.choice(regimes[0] if regime is None else regime, "regime", regimes)
         self.k = solution.date(self.problem.horizon / 2 if time is None else time)
         self.axes, self.base = section(solution, states, at)
         self.rule = solution.rule()

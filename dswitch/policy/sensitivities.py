@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dswitch.inputs import keys
 from dswitch.paths.duality import Moments, Trial, path_bounds, pool
 from dswitch.paths.walker import shard_sizes
 from dswitch.policy.bounds import usual_paths
 from dswitch.policy.shards import run_shards
 from dswitch.policy.solution import Result, Solution
-from dswitch.problem import tables
-from dswitch.problem.dynamics import Points
 from dswitch.problem.model import Problem
+from dswitch.process.dynamics import Points
 
 
 def sensitivities(
@@ -61,9 +61,7 @@ def sensitivities(
         )
         trial = Trial(solution.rule(), solution.seed(seed), "sensitivities", inner=4)
         paths = (
-            max(usual_paths(solution, 4) // (2 * d), 512)
-            if paths is None
-            else tables.whole(paths, "paths", 2)
+            max(usual_paths(solution, 4) // (2 * d), 512) if paths is None else keys.whole(paths, "paths", 2)
         )
         sizes = shard_sizes(paths, min(trial.shard, -(-paths // 2)))
         moments = pool(*run_shards(_differences, (trial, ends), sizes, client, progress))

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from dswitch.cluster.executor import Executor
-from dswitch.run import Progress
+from dswitch.runtime.executor import Executor
+from dswitch.runtime.run import Progress
 
 _ROUND = 4  # shards for each thread, between updates of the progress bar
 

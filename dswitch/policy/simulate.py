@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from dswitch.errors import SolverWarning
+from dswitch.inputs import keys
 from dswitch.paths.duality import Moments
 from dswitch.paths.rule import Rule
 from dswitch.paths.walker import Walker, shard_sizes, stream
 from dswitch.policy.given import Given, read_paths
 from dswitch.policy.shards import run_shards
 from dswitch.policy.solution import Result, Solution
-from dswitch.problem import tables
-from dswitch.problem.dynamics import Points
 from dswitch.problem.model import Problem
+from dswitch.process.dynamics import Points
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _SAMPLES = 64  # fresh paths that are kept whole
@@ -75,7 +75,7 @@ def run(
     solution: Solution, rule: Rule, paths: Any, seed: int | None, client: Any, progress: bool
 ) -> xr.Dataset:
     given = None if isinstance(paths, numbers.Real) else read_paths(paths, solution)
-    count = len(given.labels) if given else tables.whole(paths, "paths", 1)
+    count = len(given.labels) if given else keys.whole(paths, "paths", 1)
     job = _Job(rule, solution.seed(seed), given, shard_sizes(count, _SHARD))
     parts = list(zip(*run_shards(_shard, job, job.sizes, client, progress), strict=True))
     profit, switches, operation, state, strays = (

@@ -13,15 +13,16 @@ import numpy as np
 import xarray as xr
 
 from dswitch.errors import InputError, SolverWarning
+from dswitch.inputs import dates, keys
 from dswitch.marginal.features import Features
 from dswitch.marginal.tree import MODEL, TreeRule
 from dswitch.markovian.rule import LatticeRule, stored_lattice
 from dswitch.methods import Markovian
 from dswitch.paths.rule import Rule
 from dswitch.paths.walker import Walker
-from dswitch.problem import dates, record, tables
-from dswitch.problem.dynamics import Dynamics
+from dswitch.problem import record
 from dswitch.problem.model import Problem
+from dswitch.process.dynamics import Dynamics
 from dswitch.solver import solve, storage_errors
 from dswitch.store.location import Location
 from dswitch.store.reading import check_format, open_result
@@ -52,7 +53,7 @@ class Solution:
         self._check_whole()
 
     def seed(self, seed: int | None) -> int:
-        return int(self.result.attrs["seed"]) if seed is None else tables.whole(seed, "seed", 0)
+        return int(self.result.attrs["seed"]) if seed is None else keys.whole(seed, "seed", 0)
 
     def rule(self, dates: list[int] | None = None) -> Rule:
         """A rule for these decision dates, or for all. A lattice that did not save them is solved again."""
@@ -117,7 +118,7 @@ class Solution:
 
     def states(self, given: Mapping[str, Any] | None, key: str) -> list[np.ndarray]:
         """Each state's values, checked against its limits. One that is not given is at its initial value."""
-        given, found = tables.table(given, key, self.problem.state_names, "state"), []
+        given, found = keys.table(given, key, self.problem.state_names, "state"), []
         for a, state in enumerate(self.problem.states):
             try:
                 x = np.asarray(given.get(state.name, state.initial), dtype=float)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from dswitch.errors import InputError, suggestion
-from dswitch.problem import dates
-from dswitch.problem.table import DECIMAL_MARKS, read_table
+from dswitch.inputs import dates
+from dswitch.inputs.csv import DECIMAL_MARKS, read_table
 
 _FILE_KEYS = ("file", "time", "column", "between", "date_order", "decimal", "timezone", "uneven")
 _INLINE_KEYS = ("times", "values", "between")

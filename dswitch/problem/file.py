@@ -8,9 +8,9 @@ from typing import Any
 
 from dswitch import examples
 from dswitch.errors import InputError, suggestion
-from dswitch.problem import tables
+from dswitch.inputs import keys
+from dswitch.inputs.text import read_toml
 from dswitch.problem.model import Problem
-from dswitch.problem.text import read_toml
 
 _KEYS = tuple(inspect.signature(Problem).parameters)
 
@@ -34,12 +34,12 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = N
             method[key] = str(path.parent / Path(method[key]).expanduser())
     for key, value in (overrides or {}).items():
         _override(content, key, value)
-    tables.table(content, "", _KEYS)
+    keys.table(content, "", _KEYS)
     if "horizon" not in content:
         raise InputError(
             "horizon is missing. Give the length of the problem, above the file's first [table]."
         )
-    for entry in tables.table(content.get("curve"), "curve").values():
+    for entry in keys.table(content.get("curve"), "curve").values():
         if isinstance(entry, dict) and isinstance(entry.get("file"), str):
             entry["file"] = str(path.parent / Path(entry["file"]).expanduser())
     return Problem(**{"state": {}, "regime": {}, **content})
@@ -49,11 +49,9 @@ def _override(content: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = (part.strip().strip("\"'") for part in key.split("."))
     # A misspelt name would add an entry that nothing reads, and leave the answer unchanged.
     if parents in (["parameters"], ["define"]):
-        tables.table({last: value}, parents[0], tables.table(content.get(parents[0]), parents[0]), "name")
+        keys.table({last: value}, parents[0], keys.table(content.get(parents[0]), parents[0]), "name")
     elif len(parents) > 1 and parents[0] in ("state", "regime", "curve"):
-        tables.table(
-            {parents[1]: value}, parents[0], tables.table(content.get(parents[0]), parents[0]), "name"
-        )
+        keys.table({parents[1]: value}, parents[0], keys.table(content.get(parents[0]), parents[0]), "name")
     for depth, parent in enumerate(parents, 1):
         content = content.setdefault(parent, {})
         if not isinstance(content, dict):

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from dswitch.errors import InputError
-from dswitch.problem import tables
+from dswitch.inputs import keys
+from dswitch.inputs.dates import parse_start
 from dswitch.problem.coefficients import Coefficient, Names, Scope
 from dswitch.problem.curves import read_curve
-from dswitch.problem.dates import parse_start
 from dswitch.problem.operations import CONSTANTS
 
 Table = Mapping[Any, Any]
@@ -79,34 +79,34 @@ class Problem:
         method: Table | None = None,
     ) -> None:
         self.names = Names()
-        for name, value in tables.table(parameters, "parameters").items():
+        for name, value in keys.table(parameters, "parameters").items():
             self._claim(name, "parameters")
             self.names.numbers[name] = self._number(value, f"parameters.{name}", finite=False)
-        self.horizon = tables.positive(self._number(horizon, "horizon"), "horizon")
+        self.horizon = keys.positive(self._number(horizon, "horizon"), "horizon")
         self.discount = self._number(discount, "discount")
         self.decisions = self._count(decisions, "decisions", 1)
         self.max_switches = self._count(max_switches, "max_switches", 0)
         self.start = None if start is None else parse_start(start)
-        self.method = tables.table(method, "method")
+        self.method = keys.table(method, "method")
 
         self.names.variables["t"] = frozenset({"t"})
         self.curves = {}
-        for name, entry in tables.table(curve, "curve").items():
+        for name, entry in keys.table(curve, "curve").items():
             self._claim(name, "curve")
-            entry = tables.table(entry, f"curve.{name}")
+            entry = keys.table(entry, f"curve.{name}")
             self.curves[name] = read_curve(name, entry, Path(), self.start, self.horizon)
             self.names.variables[name] = frozenset({"t"})
         state, regime = _at_least_one(state, "state"), _at_least_one(regime, "regime")
         for name in state:
             self._claim(name, "state")
             self.names.variables[name] = frozenset({name})
-        for name, source in tables.table(define, "define").items():
+        for name, source in keys.table(define, "define").items():
             self._claim(name, "define")
             self.names.define(name, self.names.compile(source, f"define.{name}"))
 
         self.states = tuple(self._state(name, entry) for name, entry in state.items())
         self.regimes = tuple(self._regime(name, entry, state) for name, entry in regime.items())
-        cost, correlation = tables.nest(cost), tables.nest(correlation)
+        cost, correlation = keys.nest(cost), keys.nest(correlation)
         self.costs = self._costs(cost)
         self.correlation = self._correlation(correlation)
         source = {
@@ -171,17 +171,17 @@ class Problem:
     def _count(self, source: object, key: str, least: int) -> int | None:
         if source is None:
             return None
-        return tables.whole(self._number(source, key) if isinstance(source, str) else source, key, least)
+        return keys.whole(self._number(source, key) if isinstance(source, str) else source, key, least)
 
     def _state(self, name: str, entry: object) -> State:
         key = f"state.{name}"
-        entry = tables.table(entry, key, ("initial", "drift", "volatility", "scale", "min", "max"))
+        entry = keys.table(entry, key, ("initial", "drift", "volatility", "scale", "min", "max"))
         if "initial" not in entry:
             raise InputError(f"{key}.initial is missing. Give the state's value at time 0.")
         initial = self._number(entry["initial"], f"{key}.initial")
         low = self._number(entry.get("min", -math.inf), f"{key}.min", finite=False)
         high = self._number(entry.get("max", math.inf), f"{key}.max", finite=False)
-        log = tables.choice(entry.get("scale", "linear"), f"{key}.scale", ("linear", "log")) == "log"
+        log = keys.choice(entry.get("scale", "linear"), f"{key}.scale", ("linear", "log")) == "log"
         if log and initial <= 0:
             raise InputError(
                 f'{key}.initial is {initial:g}, but a state with scale = "log" must be positive. '
@@ -199,10 +199,10 @@ class Problem:
         key = f"regime.{name}"
         if name in ("default", ""):
             raise InputError(f"{key}: the name '{name}' is reserved. Choose another.")
-        own = tables.table(entry, key, ("profit", "terminal", "drift", "volatility", "min_stay"))
+        own = keys.table(entry, key, ("profit", "terminal", "drift", "volatility", "min_stay"))
 
         def per_state(part: str) -> tuple[Coefficient, ...]:
-            overrides = tables.table(own.get(part), f"{key}.{part}", states, "state")
+            overrides = keys.table(own.get(part), f"{key}.{part}", states, "state")
             shared = {s: self.names.compile(states[s].get(part, 0), f"state.{s}.{part}") for s in states}
             shared |= {s: self.names.compile(source, f"{key}.{part}.{s}") for s, source in overrides.items()}
             return tuple(shared.values())
@@ -218,7 +218,7 @@ class Problem:
         names = self.regime_names
         listed = {
             pair: self.names.compile(source, "cost.{}.{}".format(*pair))
-            for pair, source in tables.pairs(entry, "cost", names, "regime").items()
+            for pair, source in keys.pairs(entry, "cost", names, "regime").items()
         }
         for (origin, target), cost in listed.items():
             if origin == target and cost.constant != 0:
@@ -237,7 +237,7 @@ class Problem:
             return value
 
         names = self.state_names
-        sources = tables.pairs(entry, "correlation", names, "state")
+        sources = keys.pairs(entry, "correlation", names, "state")
         listed = {pair: number(source, "correlation.{}.{}".format(*pair)) for pair, source in sources.items()}
         matrix = np.full((len(names),) * 2, number((entry or {}).get("default", 0), "correlation.default"))
         for (a, b), value in listed.items():
@@ -262,7 +262,7 @@ class Problem:
 
 
 def _at_least_one(value: object, key: str) -> dict[str, Any]:
-    entries = tables.table(value, key)
+    entries = keys.table(value, key)
     if not entries:
         raise InputError(f"{key}: the problem has none. Add a [{key}.NAME] table.")
     return entries

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dswitch.numerics.simd import kernel, plain
 from dswitch.quantization.nearest import Nearest
-from dswitch.simd import kernel, plain
 
 
 class Tally(NamedTuple):

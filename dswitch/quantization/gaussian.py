@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dswitch.errors import InputError, RunError
-from dswitch.problem.text import read_text
+from dswitch.inputs.text import read_text
 from dswitch.quantization import clvq
 
 

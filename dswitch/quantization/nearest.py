@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.simd import (
+from dswitch.numerics.simd import (
     LANES,
     fma,
     if_greater,

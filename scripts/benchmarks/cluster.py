@@ -17,11 +17,11 @@ import standard
 
 import dswitch
 from benchmarks.timing import Line, best_times, duration, seconds
-from dswitch.cluster.executor import Executor
-from dswitch.cluster.graph import Graph
 from dswitch.cluster.launch import connect
 from dswitch.markovian import kernels, kinks, step
-from dswitch.run import size
+from dswitch.runtime.executor import Executor
+from dswitch.runtime.graph import Graph
+from dswitch.runtime.run import size
 from dswitch.store.schema import Field
 from dswitch.store.workspace import temporary
 

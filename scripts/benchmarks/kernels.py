@@ -10,12 +10,13 @@ import numpy as np
 
 import dswitch
 from benchmarks.timing import Line, best_times, duration, seconds
-from dswitch import linear, switching
-from dswitch.marginal import fit
+from dswitch import switching
+from dswitch.marginal import regression
 from dswitch.markovian import kernels, weights
 from dswitch.markovian.lattice import Axis, Lattice
 from dswitch.markovian.step import Block, Scheme
-from dswitch.problem.dynamics import Dynamics
+from dswitch.numerics import linear
+from dswitch.process.dynamics import Dynamics
 from dswitch.quantization import nearest
 
 
@@ -164,7 +165,7 @@ def vectorised() -> Iterator[Line]:
     _step(16, lambda name: 1.0, "xyz", 40)
     linear.exponential(np.zeros(1))
     hot = [kernels.smooth, kernels.across, kernels.along, kernels.gather, switching.choose, nearest._scan]
-    hot += [fit.accumulate, fit.evaluate, linear._affine, linear._exponential]
+    hot += [regression.accumulate, regression.evaluate, linear._affine, linear._exponential]
     found = 0
     for kernel in hot:
         fresh = numba.njit(kernel.signatures[0], error_model="numpy")(kernel.py_func)

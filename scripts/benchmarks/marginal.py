@@ -13,7 +13,7 @@ import standard
 import dswitch
 from benchmarks.timing import Line, seconds
 from dswitch.quantization import clvq, gaussian
-from dswitch.run import size
+from dswitch.runtime.run import size
 
 # Mean squared errors of Pagès and Printems's grids, by nodes and then by dimension.
 _PUBLISHED = {

@@ -8,7 +8,7 @@ from helpers import assert_same_bits, assert_within_error, black_scholes, claim,
 import dswitch
 from dswitch import Marginal
 from dswitch.errors import InputError, SolverWarning
-from dswitch.marginal import fit
+from dswitch.marginal import regression
 from dswitch.store.reading import open_result
 
 
@@ -16,10 +16,13 @@ def test_the_fit_against_least_squares():
     rng = np.random.default_rng(0)
     features, place = 50 + 3 * rng.normal(size=(6, 90_001)), rng.normal(size=(2, 90_001))
     cell, targets = rng.integers(2, size=90_001), rng.normal(size=(9, 90_001)) + np.sin(features[0])
-    scaling, sums = np.array([features.mean(axis=1), 1 / features.std(axis=1)]), fit.empty_sums(3, 6, 9)
-    fit.accumulate(sums, cell, features, place, scaling, targets)
-    coefficients = fit.solve(sums, scaling, 9, 0, 3)
-    found = fit.evaluate(coefficients, cell, features, place)
+    scaling, sums = (
+        np.array([features.mean(axis=1), 1 / features.std(axis=1)]),
+        regression.empty_sums(3, 6, 9),
+    )
+    regression.accumulate(sums, cell, features, place, scaling, targets)
+    coefficients = regression.solve(sums, scaling, 9, 0, 3)
+    found = regression.evaluate(coefficients, cell, features, place)
     basis = np.vstack([np.ones(90_001), features, place[0] ** 2, place[0] * place[1], place[1] ** 2]).T
     for c in (0, 1):
         expected = basis[cell == c] @ np.linalg.lstsq(basis[cell == c], targets.T[cell == c])[0]

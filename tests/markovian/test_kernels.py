@@ -8,7 +8,7 @@ from scipy.ndimage import correlate
 from dswitch.markovian import passes, weights
 from dswitch.markovian.directions import decompose
 from dswitch.markovian.lattice import Axis, Lattice
-from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics, Points
 from dswitch.switching import Costs, Modes, switch
 
 SHAPES = [(5, 7, 3), (11, 12, 41), (13, 9, 16)]

@@ -11,8 +11,8 @@ from helpers import assert_same_bits, interrupt, plant
 
 import dswitch
 from dswitch import Markovian, solver
-from dswitch.cluster.executor import Resources
 from dswitch.markovian import sweep
+from dswitch.runtime.executor import Resources
 
 
 def chunked_problem(kind):

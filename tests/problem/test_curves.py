@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from dswitch.errors import InputError
+from dswitch.inputs.csv import read_table
+from dswitch.inputs.dates import parse_start
 from dswitch.problem.curves import Curve, read_curve
-from dswitch.problem.dates import parse_start
-from dswitch.problem.table import read_table
 
 CLEAN = "t,price\n0,40.5\n1,-3.25\n2,1250\n"
 START = datetime(2027, 1, 13)

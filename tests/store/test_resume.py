@@ -8,9 +8,9 @@ from helpers import assert_same_bits, interrupt, plant
 
 import dswitch
 from dswitch import solver
-from dswitch.cluster.executor import Resources
 from dswitch.errors import InputError, RunError
-from dswitch.run import Room, Run
+from dswitch.runtime.executor import Resources
+from dswitch.runtime.run import Room, Run
 from dswitch.store.location import Location
 
 pytestmark = pytest.mark.filterwarnings("ignore::dswitch.errors.SolverWarning")
@@ -23,7 +23,7 @@ def no_room_to_refine(problem, method):
     """A machine that fits the first plan, and nothing finer."""
     first = solver.plan(problem, method).check(Room(Resources.local(), None))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dswitch.cluster.executor.machine_memory", lambda: first.memory)
+        patch.setattr("dswitch.runtime.executor.machine_memory", lambda: first.memory)
         yield
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dswitch.linear import affine, exponential, root
-from dswitch.problem import limits
-from dswitch.problem.clock import Clock, Pieces
+from dswitch.numerics.linear import affine, exponential, root
 from dswitch.problem.model import Problem, Regime
+from dswitch.process import limits
+from dswitch.process.clock import Clock, Pieces
 
 
 class Coordinates:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dswitch.markovian import kinks
 from dswitch.markovian.lattice import Box, Lattice
-from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics, Points
 from dswitch.switching import Costs, Modes, switch
 
 

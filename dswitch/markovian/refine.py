@@ -14,7 +14,7 @@ from dswitch.errors import InputError
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.levels import Level, Levels
 from dswitch.markovian.sweep import sweep
-from dswitch.run import Room, Run
+from dswitch.runtime.run import Room, Run
 
 BUDGET = 3e10
 _ADVICE = "Lower method.points, method.save or method.chunk, or use the marginal method."

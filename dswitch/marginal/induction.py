@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dswitch.cluster.graph import Graph
-from dswitch.marginal import fit
+from dswitch.marginal import regression
 from dswitch.marginal.counts import Counts, add_counts
 from dswitch.marginal.grids import Grid, Trainer
 from dswitch.marginal.samples import BATCH
 from dswitch.marginal.tree import Model, Tree
+from dswitch.numerics.simd import plain
 from dswitch.paths.rule import settle
 from dswitch.paths.walker import shard_sizes, stream
-from dswitch.problem.dynamics import Points
-from dswitch.run import Run
-from dswitch.simd import plain
+from dswitch.process.dynamics import Points
+from dswitch.runtime.graph import Graph
+from dswitch.runtime.run import Run
 from dswitch.switching import Modes, terminal_gains
 
 NODE_CHUNK = 256
@@ -75,7 +75,7 @@ def _stored(job: _Job, k: int) -> Model:
 
 def _last(job: _Job, grid: Grid) -> Model:
     """Nothing is fitted at the horizon, where the gains are known."""
-    shape = (len(grid.centres), fit.regressors(grid.scaling.shape[1]), len(job.modes))
+    shape = (len(grid.centres), regression.regressors(grid.scaling.shape[1]), len(job.modes))
     return Model(grid.projection, grid.centres, np.zeros(shape))
 
 
@@ -91,7 +91,10 @@ def _values(job: _Job, k: int, model: Model, points: Points) -> tuple[Any, np.nd
 def _shard(job: _Job, k: int, grid: Grid, later: Model, shard: int, paths: int) -> _Sums:
     samples, modes = job.trainer.samples, job.modes
     walker, rng = samples.walker, stream(samples.seed, "fit", k, shard)
-    products, counts = fit.empty_sums(len(grid.centres), grid.scaling.shape[1], len(modes)), list[Counts]()
+    products, counts = (
+        regression.empty_sums(len(grid.centres), grid.scaling.shape[1], len(modes)),
+        list[Counts](),
+    )
     batches = shard_sizes(paths, BATCH)
     for batch, size in enumerate(batches, shard * len(batches)):
         points = Points(walker.dynamics, samples.draw(k, batch, size, rng), kinks=True)
@@ -102,7 +105,7 @@ def _shard(job: _Job, k: int, grid: Grid, later: Model, shard: int, paths: int) 
         gains += ((earned[:, 0] + earned[:, 1]) / 2)[modes.regime]
         features = job.trainer.features(points, walker.time(k))
         cell = grid.nearest(place := grid.place(features))
-        fit.accumulate(products, cell, features, place, grid.scaling, gains)
+        regression.accumulate(products, cell, features, place, grid.scaling, gains)
         squares = float(((arrival[:, :size] - later.centres.T.take(target[:size], axis=1)) ** 2).sum())
         counts = [add_counts(*counts, Counts.of(cell, target[:size], len(later.centres), squares))]
     return _Sums(products, counts[0])
@@ -121,7 +124,9 @@ def _counts(sums: _Sums) -> Counts:
 def _solve(job: _Job, grid: Grid, sums: _Sums, first: int) -> np.ndarray:
     nodes = len(grid.centres)  # fewer than planned, where the law has fewer points
     products, scaling = plain(sums.products), np.array(grid.scaling)
-    return fit.solve(products, scaling, len(job.modes), min(first, nodes), min(first + NODE_CHUNK, nodes))
+    return regression.solve(
+        products, scaling, len(job.modes), min(first, nodes), min(first + NODE_CHUNK, nodes)
+    )
 
 
 def _join(grid: Grid, *chunks: np.ndarray) -> Model:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from dswitch.errors import InputError, SolverWarning
-from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics, Points
 
 
 def check_problem(dynamics: Dynamics, y: np.ndarray) -> None:

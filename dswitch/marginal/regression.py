@@ -5,7 +5,7 @@ The regressors are 1, the features, and the squares and product of the cell spac
 
 import numpy as np
 
-from dswitch.simd import LANES, fma, kernel, lane, load, load_first, splat, store
+from dswitch.numerics.simd import LANES, fma, kernel, lane, load, load_first, splat, store
 
 _TILE = 64  # points that are turned from columns into rows at a time
 

@@ -16,9 +16,9 @@ import dask.system
 import dask.threaded
 import psutil
 
-from dswitch.cluster.graph import Graph
-from dswitch.cluster.watch import watching
 from dswitch.errors import InputError, RunError
+from dswitch.runtime.graph import Graph
+from dswitch.runtime.watch import watching
 from dswitch.version import __version__
 
 

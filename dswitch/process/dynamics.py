@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.problem.clock import Clock
 from dswitch.problem.coefficients import Scope
 from dswitch.problem.model import Problem
-from dswitch.problem.motion import Coordinates, Motion
+from dswitch.process.clock import Clock
+from dswitch.process.diffusion import Coordinates, Motion
 
 
 class Dynamics(Coordinates):

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.cluster.graph import Graph
 from dswitch.marginal.counts import Counts, add_counts
 from dswitch.marginal.grids import Trainer
 from dswitch.marginal.samples import checked
 from dswitch.marginal.tree import Tree
 from dswitch.paths.rule import settle
 from dswitch.paths.walker import Walker, stream
-from dswitch.problem.dynamics import Points
-from dswitch.problem.earnings import profit_rate
-from dswitch.run import Run, read_checkpoint
+from dswitch.process.dynamics import Points
+from dswitch.process.earnings import profit_rate
+from dswitch.runtime.graph import Graph
+from dswitch.runtime.run import Run, read_checkpoint
 from dswitch.store.schema import WORK, Field
 from dswitch.switching import Modes, terminal_gains
 

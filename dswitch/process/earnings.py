@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.problem.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics, Points
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dswitch.cluster.executor import Executor, Resources, machine_memory
 from dswitch.errors import InputError, RunError
+from dswitch.runtime.executor import Executor, Resources, machine_memory
 from dswitch.store.workspace import Memory
 
 PROCESS_BYTES = 270e6  # Python, the libraries and the kernels, before any work

@@ -8,7 +8,6 @@ from scipy.stats import multivariate_normal, norm
 import dswitch
 from dswitch import Marginal
 from dswitch.errors import InputError
-from dswitch.marginal import plain
 from dswitch.marginal.grids import share_nodes
 from dswitch.paths.walker import Walker
 from dswitch.store.reading import open_result
@@ -57,7 +56,7 @@ def test_the_error_falls_with_the_nodes_as_fast_as_predicted():
 
 def test_the_induction_against_dense_matrices(tmp_path, monkeypatch):
     """There are so few paths that some cells are empty."""
-    monkeypatch.setattr(plain, "NODE_CHUNK", 7)
+    monkeypatch.setattr("dswitch.marginal.paper.NODE_CHUNK", 7)
     result = dswitch.solve(
         plant(decisions=2), Marginal(scheme="paper", steps=4, nodes=120, paths=200), store=tmp_path / "a"
     )

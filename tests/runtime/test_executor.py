@@ -9,11 +9,11 @@ import dask.config
 import pytest
 from distributed import Client, LocalCluster
 
-from dswitch.cluster import watch
-from dswitch.cluster.executor import Executor
-from dswitch.cluster.graph import Graph
 from dswitch.cluster.launch import connect
 from dswitch.errors import InputError, RunError, SolverWarning
+from dswitch.runtime import watch
+from dswitch.runtime.executor import Executor
+from dswitch.runtime.graph import Graph
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dswitch.simd import LANES, fma, fused, kernel, load_first, plain, splat, store_lanes
+from dswitch.numerics.simd import LANES, fma, fused, kernel, load_first, plain, splat, store_lanes
 
 
 def affine(matrix: np.ndarray, points: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from dswitch.errors import InputError, suggestion
-from dswitch.problem import dates
+from dswitch.inputs import dates
 
 DECIMAL_MARKS = (".", ",")
 

@@ -3,9 +3,9 @@ import pytest
 from helpers import claim
 from scipy.linalg import expm
 
-from dswitch.linear import affine, exponential, root
 from dswitch.markovian.weights import hermite
-from dswitch.problem.dynamics import Dynamics
+from dswitch.numerics.linear import affine, exponential, root
+from dswitch.process.dynamics import Dynamics
 
 
 def test_arithmetic_against_numpy():

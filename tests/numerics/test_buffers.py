@@ -2,7 +2,7 @@ import pickle
 
 import pytest
 
-from dswitch.markovian.buffers import recycled
+from dswitch.numerics.buffers import recycled
 
 SIZE = 2**17
 
