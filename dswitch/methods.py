@@ -14,6 +14,8 @@ from dswitch.process.dynamics import Dynamics
 
 DEFAULT_TOLERANCE = 1e-3
 _LEAST = {"steps": 1, "seed": 0, "save": 1, "chunk": 1, "checkpoint": 1, "nodes": 1, "paths": 2}
+MOST_STEPS = 10**8  # about an hour on the smallest lattice
+_MOST = {"steps": MOST_STEPS, "nodes": 10**9, "paths": 10**11}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +132,10 @@ def from_table(table: Mapping[str, Any], dynamics: Dynamics) -> Method:
 def _checked(option: str, value: Any) -> Any:
     key = f"method.{option}"
     if option in _LEAST:
-        return keys.whole(value, key, _LEAST[option])
+        count = keys.whole(value, key, _LEAST[option])
+        if count > _MOST.get(option, math.inf):
+            raise InputError(f"{key} is {count:,}, over the limit of {_MOST[option]:,}. Lower it.")
+        return count
     if option in ("tolerance", "budget", "spacing", "radius"):
         return keys.positive(value, key)
     if option == "points":

@@ -6,6 +6,7 @@ switches left, and the number of decision dates for which the regime is still lo
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,19 +89,27 @@ class Costs(NamedTuple):
 
     @classmethod
     def at(cls, points: Points, t: float) -> "Costs":
-        problem, scope, shape = points.dynamics.problem, points.scope(t), points.shape
-        q = len(problem.regimes)
+        """The costs of a switch at time t.
+
+        With free switching, the owner may act an instant before or after a cost jumps. So at such a time
+        each cost is the least of the three, whether a window is written with `<` or with `<=`.
+        """
+        dynamics, shape = points.dynamics, points.shape
+        problem, q = dynamics.problem, len(dynamics.problem.regimes)
+        scopes = [points.scope(side) for side in dynamics.switching_times(t)]
         fixed, row = np.zeros((q, q)), np.full((q, q), -1)
         rows: dict[Any, int] = {}
+        varying_values = {}
         for pair, cost in problem.costs.items():
-            value = scope.checked(cost, may_forbid=True)
+            value = reduce(np.minimum, [scope.checked(cost, may_forbid=True) for scope in scopes])
             if np.ndim(value):
                 row[pair] = rows.setdefault(cost, len(rows))
+                varying_values[row[pair]] = value
             else:
                 fixed[pair] = value
         varying = np.empty((len(rows), *shape))
-        for cost, r in rows.items():
-            varying[r] = scope[cost]
+        for r, value in varying_values.items():
+            varying[r] = value
         return cls(fixed, row, varying.reshape(len(rows), math.prod(shape)))
 
     def paid(self, origin: np.ndarray, target: np.ndarray) -> np.ndarray:

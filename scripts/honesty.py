@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import hard_problems
 import numpy as np
 from references import finite_differences, paper_form
 from scipy import integrate, stats
@@ -38,11 +39,18 @@ def _plant(
 
 
 def _reference(
-    problem: Any, x: np.ndarray, x0: float, drift: Any, volatility: Any, profit: Any, cost: np.ndarray
+    problem: Any,
+    x: np.ndarray,
+    x0: float,
+    drift: Any,
+    volatility: Any,
+    profit: Any,
+    cost: np.ndarray,
+    steps: int = 2000,
 ) -> np.ndarray:
     values = finite_differences(
         x, [drift] * 2, [volatility] * 2, [lambda t, x: 0.0, profit], np.zeros((2, len(x))), cost,
-        problem.horizon, problem.discount, problem.decisions, 2000,
+        problem.horizon, problem.discount, problem.decisions, steps,
     )  # fmt: skip
     return np.array([np.interp(x0, x, v) for v in values])
 
@@ -84,7 +92,8 @@ def _reverting(
         **keys,
     )
     x = x0 + spread * unit * np.linspace(-9, 9, 2401)
-    return problem, _reference(problem, x, x0, lambda x: k * (mean - x), lambda x: sigma, profit, cost)
+    steps = max(2000, round(200 * speed * horizon))
+    return problem, _reference(problem, x, x0, lambda x: k * (mean - x), lambda x: sigma, profit, cost, steps)
 
 
 def rescaled(rng: Random) -> Case:
@@ -221,19 +230,19 @@ def costless(rng: Random) -> Case:
     return problem, np.full(2, integrate.quad(call, 0, horizon, epsabs=1e-12)[0])
 
 
-KINDS: list[Callable[[Random], Case]] = [
-    *(
-        perpetual,
-        rescaled,
-        strong_reversion,
-        jumping_profit,
-        square_root,
-        controlled,
-        stopping,
-        spread,
-        costless,
-    )
+EASY_KINDS: list[Callable[[Random], Case]] = [
+    perpetual,
+    rescaled,
+    strong_reversion,
+    jumping_profit,
+    square_root,
+    controlled,
+    stopping,
+    spread,
+    costless,
 ]
+KINDS = EASY_KINDS + hard_problems.KINDS
+BUDGET = 2e9  # so that a problem which cannot meet its tolerance says so within seconds
 
 
 class Trial(NamedTuple):
@@ -244,39 +253,41 @@ class Trial(NamedTuple):
     warned: bool
     seconds: float
 
+    @property
+    def is_silent_miss(self) -> bool:
+        """Over the tolerance, unless a warning said so and the estimate covers the error."""
+        return self.error > self.tolerance and not (self.warned and self.error <= self.estimate)
+
 
 def trial(number: int, seed: int = 0) -> Trial:
     kind, tolerance = KINDS[number % len(KINDS)], (1e-3, 1e-4)[number // len(KINDS) % 2]
     problem, exact = kind(np.random.default_rng([seed, number]))
-    began, scale = time.perf_counter(), np.abs(exact).max()
+    began, scale = time.process_time(), np.abs(exact).max()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = dswitch.solve(problem, dswitch.Markovian(tolerance=tolerance, save=2), progress=False)
-    error, estimate = (
-        np.abs(result.initial_value.values - exact).max() / scale,
-        float(result.initial_error.max()) / scale,
-    )
-    return Trial(
-        kind.__name__, tolerance, error, estimate, "warning" in result.attrs, time.perf_counter() - began
-    )
+        method = dswitch.Markovian(tolerance=tolerance, save=2, budget=BUDGET)
+        result = dswitch.solve(problem, method, progress=False)
+    error = np.abs(result.initial_value.values - exact).max() / scale
+    estimate = float(result.initial_error.max()) / scale
+    warned = "was not met" in result.attrs.get("warning", "")
+    return Trial(kind.__name__, tolerance, error, estimate, warned, time.process_time() - began)
 
 
-def main(count: int = 108, seed: int = 0) -> int:
+def main(count: int = 100, seed: int = 0) -> int:
     trials = []
     for number in range(count):
         trials.append(t := trial(number, seed))
-        notes = " over the tolerance" * bool(t.error > t.tolerance) + " (warned)" * t.warned
+        notes = {"SILENT MISS": t.is_silent_miss, "not covered": t.error > t.estimate, "warned": t.warned}
         print(
-            f"{number:3} {t.kind:17} asked {t.tolerance:.0e}  estimated {t.estimate:.1e}  true "
-            f"{t.error:.1e} {t.seconds:6.2f} s{notes}"
+            f"{number:3} {t.kind:20} asked {t.tolerance:.0e}  estimated {t.estimate:.1e}  true "
+            f"{t.error:.1e} {t.seconds:6.2f} s  {', '.join(note for note, holds in notes.items() if holds)}",
+            flush=True,
         )
-    ratios = np.array([t.error / t.tolerance for t in trials])
-    covered = np.mean([t.error <= t.estimate for t in trials])
-    print(
-        f"Within the tolerance: {np.mean(ratios <= 1):.1%}. Worst: {ratios.max():.2f} times it. "
-        f"Within the estimate: {covered:.1%}."
-    )
-    return int(np.mean(ratios <= 1) < 0.95 or ratios.max() > 3)
+    misses, covered = sum(t.is_silent_miss for t in trials), np.mean([t.error <= t.estimate for t in trials])
+    within, warned = np.mean([t.error <= t.tolerance for t in trials]), np.mean([t.warned for t in trials])
+    print(f"Silent misses: {misses}. Within the estimate: {covered:.1%}.")
+    print(f"Within the tolerance: {within:.1%}. Warned: {warned:.1%}.")
+    return int(misses > 0 or covered < 0.95)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import numpy as np
 Directions = list[tuple[np.ndarray, float]]
 
 _LONGEST = {2: 6, 3: 3, 4: 2}  # a longer stride would step over what it should smooth
+_MOST_AXES = 9  # the linear programme has 3^d / 2 unknowns
 
 
 def decompose(covariance: np.ndarray) -> Directions | None:
@@ -16,6 +17,8 @@ def decompose(covariance: np.ndarray) -> Directions | None:
     d = len(covariance)
     if not np.count_nonzero(covariance - np.diag(np.diag(covariance))):
         return list(zip(np.eye(d, dtype=np.int64), np.diag(covariance).tolist(), strict=True))
+    if d > _MOST_AXES:
+        return None
     if d > 3:
         return _by_programme(tuple(covariance.ravel().tolist()))
     found = _selling(covariance)

@@ -13,6 +13,7 @@ from dswitch.process.dynamics import Dynamics
 _PATHS = 256
 _TAIL = 5  # the pilot's fifth most extreme path is about two deviations out
 _TAIL_DEVIATIONS = 2.05
+_FAR_TAILS = 7.5  # deviations, beyond which a normal has a chance of 3e-14
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Domain:
     spread: np.ndarray  # the largest standard deviation at any date
     fixed: np.ndarray  # axes whose ends are known, because no noise reaches them
     sample: np.ndarray  # points (axis, point) where the process goes
+    tails: float = 0.0  # as in `Axis`
 
     def widened(self, factor: float) -> "Domain":
         origin, stretch = self.dynamics.origin, np.where(self.fixed, 0, factor - 1)
@@ -35,13 +37,25 @@ class Domain:
             self, low=np.maximum(low, self.dynamics.low), high=np.minimum(high, self.dynamics.high)
         )
 
+    def holds(self, a: int, position: float) -> bool:
+        return bool(self.low[a] <= position <= self.high[a])
+
+    def reaching(self, places: list[tuple[int, float]]) -> "Domain":
+        """The domain, out to a little beyond each of these (axis, position)."""
+        low, high = self.low.copy(), self.high.copy()
+        for a, position in places:
+            low[a] = min(low[a], position - 2 * self.spread[a])
+            high[a] = max(high[a], position + 2 * self.spread[a])
+        low, high = np.maximum(low, self.dynamics.low), np.minimum(high, self.dynamics.high)
+        return replace(self, low=low, high=high, tails=_FAR_TAILS)
+
     def axis(self, a: int, spacing: float, exact_ends: bool = False) -> Axis:
         """Points that cover the range, and include its limits, or else the initial state."""
         dynamics = self.dynamics
         low, high, origin = float(self.low[a]), float(self.high[a]), float(dynamics.origin[a])
         floor, ceiling = float(dynamics.low[a]), float(dynamics.high[a])
         if low == high:
-            return Axis(origin, 1.0, 0, 1, dynamics.log[a], floor, ceiling)
+            return Axis(origin, 1.0, 0, 1, dynamics.log[a], floor, ceiling, self.tails)
         exact_ends = exact_ends or self.fixed[a]
         at_floor, at_ceiling = (not exact_ends and gap < spacing for gap in (low - floor, ceiling - high))
         low, high = floor if at_floor else low, ceiling if at_ceiling else high
@@ -49,7 +63,7 @@ class Domain:
         if exact_ends or (at_floor and at_ceiling):
             anchor, spacing = low, (high - low) / max(math.ceil((high - low) / spacing - 1e-6), 1)
         first, last = math.floor((low - anchor) / spacing + 1e-6), math.ceil((high - anchor) / spacing - 1e-6)
-        return Axis(anchor, spacing, first, last - first + 1, dynamics.log[a], floor, ceiling)
+        return Axis(anchor, spacing, first, last - first + 1, dynamics.log[a], floor, ceiling, self.tails)
 
 
 def explore(dynamics: Dynamics, deviations: float) -> Domain:

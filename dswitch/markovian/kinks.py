@@ -16,6 +16,7 @@ from dswitch.markovian.lattice import Box, Lattice
 from dswitch.numerics.simd import differences, inline, kernel, lowest_bit, peek
 
 MARGIN = 2  # a corrected value depends on points this far away
+_SMOOTH = 0.03  # the most that a smooth function's fourth difference is of its second differences
 # Samples per cell for a kink, and then for a jump, by the number of axes that the function depends on.
 _SAMPLES = {False: {1: (16, 1024), 2: (4, 12), 3: (2,)}, True: {1: (16, 256), 2: (2,)}}
 
@@ -29,19 +30,11 @@ def band_limited(
     every_step: bool = False,
 ) -> np.ndarray:
     """A known function's values (field, *box), averaged against the cubic kernel where they are rough."""
-    rough = np.zeros(values.shape[1:], bool)
-    inner = (slice(None), *(slice(MARGIN, -MARGIN) if a in axes else slice(None) for a in range(len(box))))
-    if len(axes) not in _SAMPLES[every_step] or not values[inner].size:
+    if len(axes) not in _SAMPLES[every_step]:
         return values
-    for a in axes:
-        line = np.moveaxis(values[(*inner[: a + 1], slice(None), *inner[a + 2 :])], a + 1, -1)
-        second = line[..., 2:] + line[..., :-2] - 2 * line[..., 1:-1]
-        left, centre, right = second[..., :-2], second[..., 1:-1], second[..., 2:]
-        noise = 0.03 * (np.abs(left) + np.abs(centre) + np.abs(right)) + 1e-11 * np.abs(line[..., 2:-2])
-        rough[inner[1:]] |= np.moveaxis((np.abs(left + right - 2 * centre) > noise).any(axis=0), -1, a)
-    values, where, mesh = values.copy(), np.array(np.nonzero(rough)), lattice.mesh(box)
+    values, where, mesh = values.copy(), np.array(np.nonzero(rough_points(values, axes))), lattice.mesh(box)
     for samples in _SAMPLES[every_step][len(axes)]:
-        offsets, shares = _cubic_kernel(samples, len(axes))
+        offsets, shares = _even_samples(samples, len(axes))
         batch, jumps = max(2**17 // shares.size, 1), [np.zeros(0, bool)]
         for p in range(0, where.shape[1], batch):
             index = where[:, p : p + batch]
@@ -58,14 +51,37 @@ def band_limited(
     return values
 
 
+def rough_points(values: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """Where any of the values (field, *box) has a fourth difference, on one of the axes, that is too large
+    for a smooth function. Points within MARGIN of the box's ends on those axes are left out."""
+    rough = np.zeros(values.shape[1:], bool)
+    inner = (slice(None), *(slice(MARGIN, -MARGIN) if a in axes else slice(None) for a in range(rough.ndim)))
+    if not values[inner].size:
+        return rough
+    for a in axes:
+        line = np.moveaxis(values[(*inner[: a + 1], slice(None), *inner[a + 2 :])], a + 1, -1)
+        second = line[..., 2:] + line[..., :-2] - 2 * line[..., 1:-1]
+        left, centre, right = second[..., :-2], second[..., 1:-1], second[..., 2:]
+        allowed = _SMOOTH * (np.abs(left) + np.abs(centre) + np.abs(right)) + 1e-11 * np.abs(line[..., 2:-2])
+        rough[inner[1:]] |= np.moveaxis((np.abs(left + right - 2 * centre) > allowed).any(axis=0), -1, a)
+    return rough
+
+
+def cubic_kernel(offsets: np.ndarray) -> np.ndarray:
+    """The weight that cubic interpolation gives to a point which is this many cells away, up to two."""
+    u = np.abs(offsets)
+    return np.asarray((1 - u) * (2 - u) * np.where(u < 1, (1 + u) / 2, (3 - u) / 6))
+
+
 @cache
-def _cubic_kernel(samples: int, axes: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+def _even_samples(samples: int, axes: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """Evenly spaced offsets on each axis, and their shares of the cubic kernel."""
     # A different count on each axis keeps the samples off diagonals, where jumps like to lie.
     counts = [samples + (a == 1) for a in range(axes)]
     offsets = np.meshgrid(*((np.arange(4 * n) + 0.5) / n - 2 for n in counts), indexing="ij", sparse=True)
     shares = np.ones(())
-    for n, u in zip(counts, map(np.abs, offsets), strict=True):
-        shares = shares * (1 - u) * (2 - u) * np.where(u < 1, (1 + u) / 2, (3 - u) / 6) / n
+    for n, u in zip(counts, offsets, strict=True):
+        shares = shares * cubic_kernel(u) / n
     return tuple(offsets), shares
 
 

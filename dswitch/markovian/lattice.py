@@ -21,6 +21,7 @@ class Axis:
     log: bool
     low: float
     high: float
+    tails: float = 0.0  # the least number of deviations at which a step is cut off
 
     @cached_property
     def nodes(self) -> np.ndarray:

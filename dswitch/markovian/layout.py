@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dswitch.markovian.kinks import MARGIN
-from dswitch.markovian.step import Scheme
+from dswitch.markovian.scheme import Scheme
 from dswitch.methods import Markovian
 from dswitch.runtime.executor import Resources
 from dswitch.runtime.run import PROCESS_BYTES, Needs
@@ -43,16 +43,17 @@ class Layout:
         self.step_work = self._points * (
             self.modes + self._weights * (1 + self.modes / 4) / 3 + rebuilt + timed
         )
-        self.work = (self.step_work + 4000 * (1 + timed + 8 * scheme.moving)) * scheme.steps
+        self.work = (self.step_work + 4000 * (1 + timed + 8 * scheme.time_dependent)) * scheme.steps
         # A long step has wide bands, which take time to build and to apply.
         spreads = np.max([motion.spread for motion in scheme.dynamics.motions], axis=0) * math.sqrt(scheme.h)
         bands = np.minimum(10 * spreads / scheme.lattice.spacings, self.shape)
         self.work += self._points * self.modes * bands.sum() / 30 * scheme.steps
-        self.work += scheme.parts * 8 * (bands * self.shape).sum() * (scheme.steps if scheme.moving else 1)
-        self.work += (scheme.parts - 1) * (self._points * self._regimes + 2e5)
         self.work += (
-            scheme.jumping * scheme.dates * (2e5 + 1000 * self.modes * self._points / max(self.shape))
+            scheme.parts * 8 * (bands * self.shape).sum() * (scheme.steps if scheme.time_dependent else 1)
         )
+        self.work += (scheme.parts - 1) * (self._points * self._regimes + 2e5)
+        if sharp := scheme.survey.costs:
+            self.work += scheme.dates * (2e5 + 1000 * self.modes * self._points / self.shape[sharp.axes[0]])
         self.chunk = self._cut()
         self.chunks = self.count(self.chunk)
         self._blocks: dict[Resources, Shape] = {}

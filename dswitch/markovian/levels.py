@@ -1,106 +1,133 @@
 """The tuned scheme's family of lattices: a coarse one that suits the problem, and its refinements."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dswitch.errors import InputError
 from dswitch.inputs import keys
+from dswitch.markovian.coarsest import crowding, first_spacings, first_steps
 from dswitch.markovian.domain import Domain, explore
 from dswitch.markovian.lattice import Lattice
 from dswitch.markovian.layout import Layout
-from dswitch.markovian.step import Scheme, leaps
-from dswitch.methods import DEFAULT_TOLERANCE, Markovian
+from dswitch.markovian.scheme import RESOLVED, TunedScheme, can_leap
+from dswitch.markovian.survey import survey
+from dswitch.markovian.timing import details_in_time
+from dswitch.methods import DEFAULT_TOLERANCE, MOST_STEPS, Markovian
 from dswitch.process.dynamics import Dynamics, Points
+from dswitch.process.timeline import Timeline
 
-# By the number of axes: the first spacing as a share of one step's deviation, the most points that it
-# may put in one deviation of the state, and the cells of an axis without noise.
-_COARSE = {1: (0.7, 14, 32), 2: (0.9, 6.5, 16), 3: (1.45, 3.2, 8), 4: (1.8, 1.5, 6)}
+MOST_AXES = 12
+_FEW_LEAPS = 8
+# Between decisions the error is of fourth order in the spacing, so each of these tolerances that is
+# exceeded starts one level coarser.
+_LOOSE_TOLERANCES = (3e-4, 3e-3)
+# By the number of axes: how many times more points the first lattice may have, for a problem that needs them.
+_MOST_EXTRA_POINTS = {1: 8, 2: 256, 3: 32}
+_FINER_FOR_OVERSHOOT = {1: 2.5, 2: 1.5}  # extrapolating twice magnifies the lattice's own errors
 
 
 @dataclass(frozen=True)
 class Level:
-    """Each refinement in space divides spacings by √2, so that they follow the deviation of a halved step."""
+    """Each refinement in space divides spacings by √2, so that they follow the deviation of a halved step.
+    Each refinement in time halves the step."""
 
     space: int
     time: int
 
 
 class Levels:
+    """The lattices on which one problem may be solved.
+
+    Attributes:
+        pinned: Whether the user gave the points. Level(0, 0) is then the user's lattice.
+        first: The `space` of the coarsest level.
+        rough: Whether a profit may have a kink or a jump.
+        overshoots: Whether switching is free, and may be best at a jump or a cap of a cost.
+        crowding: How many times closer each axis's points must be, because noises cancel in a payoff.
+        irregular: Whether the levels may close in slowly or unevenly.
+    """
+
     def __init__(self, dynamics: Dynamics, method: Markovian) -> None:
         self.dynamics, self.method = dynamics, method
         problem, names = dynamics.problem, dynamics.problem.state_names
         self.tolerance = method.tolerance or DEFAULT_TOLERANCE
+        check_axes(dynamics)
+        # Far enough that the normal's tail is below the tolerance.
         deviations = math.sqrt(2 * math.log(1 / min(max(self.tolerance, 1e-12), 1e-3))) + 0.5
-        self.domain = self._bounded(explore(dynamics, deviations))
-        wanted = method.points or {}
-        self.points: dict[str, Any] = (
-            keys.table(wanted, "method.points", names, "state")
-            if isinstance(wanted, dict)
-            else dict.fromkeys(names, wanted)
-        )
-        self._rule = _COARSE[min(max(int((self.domain.high > self.domain.low).sum()), 1), 4)]
-        self.steps = method.steps or self._first_steps()
-        self.spacing = np.array([self._first_spacing(a) for a in range(len(names))])
+        self.domain = _with_extents(explore(dynamics, deviations), method.extent)
+        if problem.decisions and problem.decisions < _FEW_LEAPS:  # each must reach the state's own tails
+            self.domain = replace(self.domain, tails=deviations + 1)
+        self.points = _points_by_state(method.points, names)
         self.pinned = bool(self.points)
-        # Between decisions the error is of fourth order in the spacing, so a loose tolerance starts coarser.
-        loose = (self.tolerance > 3e-4) + (self.tolerance > 3e-3)
         self.rough = any(regime.profit.rough or regime.profit.opaque for regime in problem.regimes)
-        smooth = leaps(dynamics) and not (self.rough or self.domain.fixed.any())
-        self.first = -loose if smooth and len(names) < 3 else 0
-        if self.pinned:  # the range and the step can be tried on a far coarser lattice than a fine one
-            given = [
-                (self.spacing[a], self._given_spacing(a))
-                for a, name in enumerate(names)
-                if name in self.points
-            ]
-            finer = min((natural / own for natural, own in given if own), default=1)
-            self.first = min(1 - int(2 * math.log2(finer)), -2) if len(given) == len(names) else -2
+
+        self.steps = method.steps or first_steps(self.domain)
+        self.spacings = first_spacings(self.domain, self.steps)
+        self.survey = survey(self.domain, self.spacings, deviations)
+        self.overshoots = self.survey.costs is not None and not problem.decisions
+        self.irregular = self.survey.irregular or self._has_awkward_limit()
+        self.crowding = crowding(self.domain)
+        self._crowd()
+        self.first = self._first_level()
         if self.pinned and not method.steps:
-            # Steps to match the lattice, found for the coarser one that the error is estimated on.
-            ratios = [
-                (self.spacing[a] / self._given_spacing(a)) ** (1 if self.domain.fixed[a] else 2)
-                for a, name in enumerate(names)
-                if name in self.points and self._given_spacing(a)
-            ]
-            self.steps *= (
-                1
-                if problem.decisions and dynamics.exact_in_time
-                else max(round(min(ratios, default=1) / (4 if problem.decisions else 1)), 1)
+            self.steps *= self._steps_for_given_points()
+        fleeting = details_in_time(self.domain, self.timeline(Level(0, 0)))
+        self.survey.details += fleeting
+        self.irregular |= bool(fleeting) and not problem.decisions
+
+    def lattice(self, level: Level) -> Lattice:
+        domain, axes = self.domain, []
+        for a, name in enumerate(self.dynamics.problem.state_names):
+            given = self._given_spacing(a)
+            # Beside axes that the user fixed, the others are as fine as the first answer would be.
+            first = given or (self.spacings[a] / 2 if self.pinned else self.spacings[a])
+            ratio = 2 if domain.fixed[a] and not self.pinned else math.sqrt(2)
+            exact_ends = bool(given) or name in (self.method.extent or {})
+            spacing = first / ratio**level.space
+            axes.append(domain.axis(a, spacing if exact_ends else self._astride(a, spacing), exact_ends))
+        return Lattice(tuple(axes))
+
+    def timeline(self, level: Level) -> Timeline:
+        """The user's steps are equal. Finer ones, which only estimate their error, need not be."""
+        if self.steps << level.time > MOST_STEPS:
+            raise InputError(
+                f"The lattice would take {self.steps << level.time:,} steps, over the limit of "
+                f"{MOST_STEPS:,}. Lower decisions or method.points, or give method.steps."
             )
+        if self.method.steps and not level.time:
+            return Timeline.even(self.dynamics.problem.horizon, self.steps)
+        return self.dynamics.timeline(self.steps, level.time)
 
     def layout(self, level: Level) -> Layout:
-        domain, steps, axes = self.domain, self.steps << level.time, []
-        for a, name in enumerate(self.dynamics.problem.state_names):
-            given = name in self.points and self._given_spacing(a)
-            first = given or self.spacing[a] / (2 * self.pinned or 1)
-            spacing = first / (2 if domain.fixed[a] and not self.pinned else math.sqrt(2)) ** level.space
-            axes.append(domain.axis(a, spacing, exact_ends=bool(given) or name in (self.method.extent or {})))
-        return Layout(Scheme(self.dynamics, Lattice(tuple(axes)), steps), self.method, domain.sample)
+        return self._layout(self.lattice(level), self.timeline(level))
 
-    def widened(self, layout: Layout) -> Layout:
-        """The same points and more, out to the ends of the present domain, so that only the ends differ."""
+    def least_work(self, level: Level) -> float:
+        """A floor under the work of a level, which takes no time to find however fine the level is."""
+        steps = self.steps << level.time
+        if steps > MOST_STEPS:
+            return math.inf
+        return float(self.lattice(level).size) * len(self.dynamics.problem.regimes) * steps
+
+    def widened(self, layout: Layout, domain: Domain) -> Layout:
+        """The coarsest layout's points and more, out to the ends of `domain`. Only the ends differ."""
         axes = []
         for a, axis in enumerate(layout.scheme.lattice.axes):
-            ends = axis.position(np.array([self.domain.low[a], self.domain.high[a]]))
+            ends = axis.position(np.array([domain.low[a], domain.high[a]]))
             below, above = max(math.floor(-ends[0]), 0), max(math.floor(ends[1]) + 1 - axis.size, 0)
             axes.append(replace(axis, first=axis.first - below, size=axis.size + below + above))
-        steps = layout.scheme.steps * layout.scheme.parts
-        return Layout(Scheme(self.dynamics, Lattice(tuple(axes)), steps), self.method, self.domain.sample)
+        return self._layout(Lattice(tuple(axes)), self.timeline(Level(self.first, 0)))
 
     def allowed(self, values: np.ndarray) -> float:
-        """The error that the tolerance allows. A value of 0 is as good as rounding in the payoffs
-        lets it be."""
-        return max(
-            float(self.tolerance * np.abs(values).max()), min(self.tolerance, 1e-8) * self._stakes / 10
-        )
+        """The error that the tolerance allows. Near 0, it is what rounding in the payoffs leaves."""
+        rounding = min(self.tolerance, 1e-8) * self.payoff_scale / 10
+        return max(float(self.tolerance * np.abs(values).max()), rounding)
 
     @cached_property
-    def _stakes(self) -> float:
+    def payoff_scale(self) -> float:
         """The typical size of a profit or a gain."""
         problem = self.dynamics.problem
         scope = Points(self.dynamics, self.domain.sample[:, ::16]).scope(problem.horizon)
@@ -110,89 +137,126 @@ class Levels:
         ]
         return float(np.nan_to_num(sizes, posinf=0).max())
 
+    def _astride(self, a: int, spacing: float) -> float:
+        """A spacing near this one that puts a cost's jump half way between two points.
+
+        A switch is averaged along one axis only. On the others, this is the next best thing.
+        """
+        sharp = self.survey.costs
+        if sharp is None or a not in sharp.axes[1:]:
+            return spacing
+        distance = abs(sharp.edges[sharp.axes.index(a)] - self.dynamics.origin[a])
+        return float(distance / (math.floor(distance / spacing) + 0.5)) if distance > spacing else spacing
+
+    def _layout(self, lattice: Lattice, timeline: Timeline) -> Layout:
+        return Layout(
+            TunedScheme(self.dynamics, lattice, timeline, self.survey), self.method, self.domain.sample
+        )
+
+    def _has_awkward_limit(self) -> bool:
+        """Whether paths reach a limit at which their volatility changes. A step is only approximate there."""
+        dynamics, domain = self.dynamics, self.domain
+        reached = (domain.low <= dynamics.low) | (domain.high >= dynamics.high)
+        return any((reached & motion.noisy & ~motion.steady).any() for motion in dynamics.motions)
+
+    def _crowd(self) -> None:
+        """Bring the first points closer together where the problem needs it, as far as that is affordable."""
+        dynamics, domain = self.dynamics, self.domain
+        axes, factors = int((domain.high > domain.low).sum()), self.crowding.copy()
+        if self.survey.costs is not None and self.overshoots:
+            factors[self.survey.costs.axes[0]] *= _FINER_FOR_OVERSHOOT.get(axes, 1)
+        timeline = dynamics.timeline(self.steps)
+        has_windows = len(dynamics.clock.breaks) > 0 and any(
+            "t" in cost.uses and cost.uses != {"t"} for cost in dynamics.problem.costs.values()
+        )
+        self.irregular |= has_windows and not dynamics.problem.decisions
+        if has_windows and not timeline.is_even:
+            # The kink that a window leaves when it closes is smoothed only by the short steps inside it.
+            deviations = np.min([m.spread for m in dynamics.motions], axis=0) * math.sqrt(
+                min(timeline.lengths)
+            )
+            noisy = deviations > 0
+            factors[noisy] = np.maximum(
+                factors[noisy], 2 * RESOLVED * self.spacings[noisy] / deviations[noisy]
+            )
+        has_stays = any(regime.min_stay for regime in dynamics.problem.regimes)
+        if has_stays and not dynamics.problem.decisions:  # the dates cannot all be where they should be
+            even = Timeline.even(dynamics.problem.horizon, self.steps)
+            self.irregular |= len(even.missed(dynamics.clock.breaks.tolist())) > 0
+        most = _MOST_EXTRA_POINTS.get(axes, 1)
+        if factors.prod() > most:
+            self.irregular = True
+            factors **= math.log(most) / math.log(factors.prod())
+        self.spacings /= factors
+
+    def _first_level(self) -> int:
+        names = self.dynamics.problem.state_names
+        if not self.pinned:
+            smooth = can_leap(self.dynamics) and not (self.rough or self.irregular or self.domain.fixed.any())
+            return (
+                -sum(self.tolerance > loose for loose in _LOOSE_TOLERANCES)
+                if smooth and len(names) < 3
+                else 0
+            )
+        if len(self.points) < len(names):
+            return -2
+        # The range and the step can be tried on a far coarser lattice than a fine one.
+        finer = min(self._fineness().values(), default=1)
+        return min(1 - int(2 * math.log2(finer)), -2)
+
+    def _steps_for_given_points(self) -> int:
+        """The multiple of the first steps that matches the user's lattice."""
+        problem = self.dynamics.problem
+        if problem.decisions and self.dynamics.exact_in_time:
+            return 1
+        ratios = [finer if self.domain.fixed[a] else finer**2 for a, finer in self._fineness().items()]
+        return max(round(min(ratios, default=1) / (4 if problem.decisions else 1)), 1)
+
+    def _fineness(self) -> dict[int, float]:
+        """How many times closer than the first lattice's the points are, on each axis that the user fixed."""
+        given = {a: self._given_spacing(a) for a in range(len(self.spacings))}
+        return {a: self.spacings[a] / spacing for a, spacing in given.items() if spacing}
+
     def _given_spacing(self, a: int) -> float:
-        width = self.domain.high[a] - self.domain.low[a]
-        return float(width / (self.points[self.dynamics.problem.state_names[a]] - 1))
+        """0 if the user left the axis open, or if it has one point."""
+        points = self.points.get(self.dynamics.problem.state_names[a])
+        return float((self.domain.high[a] - self.domain.low[a]) / (points - 1)) if points else 0.0
 
-    def _bounded(self, domain: Domain) -> Domain:
-        """The domain with the user's extents."""
-        dynamics, low, high = self.dynamics, domain.low.copy(), domain.high.copy()
-        extent = keys.table(self.method.extent, "method.extent", dynamics.problem.state_names, "state")
-        for a, state in enumerate(dynamics.problem.states):
-            if state.name in extent:
-                ends = extent[state.name]
-                if not ends[0] <= state.initial <= ends[1] or (dynamics.log[a] and ends[0] <= 0):
-                    also = ", and start above 0 because the state is stepped in logs" * dynamics.log[a]
-                    raise InputError(
-                        f"method.extent.{state.name}: "
-                        f"it must include the initial value {state.initial:g}{also}."
-                    )
-                low[a], high[a] = np.clip(
-                    np.log(ends) if dynamics.log[a] else ends, dynamics.low[a], dynamics.high[a]
-                )
-        return replace(domain, low=low, high=high) if extent else domain
 
-    def _speeds(self, a: int) -> list[float] | None:
-        """The speeds of an axis without noise, if each regime's is constant."""
-        dynamics, speeds = self.dynamics, []
-        for motion in dynamics.motions:
-            if motion.timed or motion.depends[a].sum() > motion.depends[a, a]:
-                return None
-            y = np.repeat(dynamics.origin[:, None], 7, axis=1)
-            y[a] = np.linspace(self.domain.low[a], self.domain.high[a], 9)[1:-1]
-            drift = np.ravel(motion.coefficients([(0.0, 1.0)], y, [a])[0][0])
-            if np.ptp(drift) > 1e-12 * abs(drift[0]):
-                return None
-            speeds += [abs(float(drift[0]))] if drift[0] else []
-        return speeds
+def check_axes(dynamics: Dynamics) -> None:
+    """Refuse, before any planning, more states than any lattice can hold."""
+    regimes = dynamics.problem.regimes
+    moves = [
+        any(regime.drift[a].constant != 0 or regime.volatility[a].constant != 0 for regime in regimes)
+        for a in range(len(dynamics.origin))
+    ]
+    if sum(moves) > MOST_AXES:
+        raise InputError(
+            f"state: {sum(moves)} states move, and a lattice takes at most {MOST_AXES}; beyond four it is "
+            "rarely fine enough. Use the marginal method, in which the regime must not drive the state."
+        )
 
-    def _first_steps(self) -> int:
-        dynamics, domain, problem = self.dynamics, self.domain, self.dynamics.problem
-        if problem.decisions and dynamics.exact_in_time:
-            return problem.decisions
-        rate = dynamics.rate()
-        if not all(motion.gaussian for motion in dynamics.motions):
-            rate = max(rate, dynamics.rate((domain.high - domain.low) / 2) / 2)
-        wanted = math.ceil(min(max(8, 3 * rate * problem.horizon, 2 * dynamics.clock.turns), 8192))
-        if problem.decisions:
-            return problem.decisions * math.ceil(wanted / problem.decisions)
-        # Jumps between dates make the error erratic, so put them on dates where that is affordable.
-        stays = [regime.min_stay for regime in problem.regimes if 0 < regime.min_stay < problem.horizon]
-        journeys = [
-            abs(limit - dynamics.origin[a]) / speed
-            for a in np.flatnonzero(domain.fixed & (domain.high > domain.low)).tolist()
-            for speed in self._speeds(a) or ()
-            for limit in (dynamics.low[a], dynamics.high[a])
-        ]
-        breaks = dynamics.clock.breaks.tolist()
-        wanted = max(wanted, *(min(math.ceil(problem.horizon / stay), 256) for stay in stays), 0)
-        most = max(4 * wanted, 400 if len(dynamics.origin) < 3 else 64, len(breaks) + 1)
-        steps = dynamics.clock.aligned(wanted, most, [*stays, *breaks, *journeys])
 
-        def excess(n: int) -> float:  # a stay is rounded up to whole steps
-            return sum((-stay / problem.horizon * n + 1e-6) % 1 for stay in stays) / n
+def _points_by_state(points: int | Mapping[str, int] | None, names: list[str]) -> dict[str, int]:
+    if isinstance(points, int):
+        return dict.fromkeys(names, points)
+    return keys.table(points, "method.points", names, "state")
 
-        return steps if excess(steps) < 1e-5 / steps else min(range(wanted, 4 * wanted + 1), key=excess)
 
-    def _first_spacing(self, a: int) -> float:
-        dynamics, domain, problem = self.dynamics, self.domain, self.dynamics.problem
-        share, densest, cells = self._rule
-        width = domain.high[a] - domain.low[a]
-        if width == 0:
-            return 1.0
-        if domain.fixed[a]:
-            speeds = self._speeds(a) or []
-            moves = [speed * problem.horizon / self.steps for speed in speeds]
-            # If every move is a whole number of cells, nothing is interpolated and no kink is blurred.
-            ratios = [length / width for length in (*moves, dynamics.origin[a] - domain.low[a])]
-            count = math.lcm(*(Fraction(ratio).limit_denominator(4096).denominator for ratio in ratios))
-            whole = all(abs(ratio * count - round(ratio * count)) < 1e-7 for ratio in ratios)
-            if speeds and whole and count <= 16 * cells:
-                return float(width / count / math.ceil(cells / 2 / count))
-            return float(width / cells / (2 if speeds else 1))
-        spread = domain.spread[a] or width / 8
-        volatilities = [motion.spread[a] for motion in dynamics.motions if motion.spread[a] > 0]
-        steps = problem.decisions if problem.decisions and leaps(dynamics) else self.steps
-        step = min(volatilities, default=math.inf) * math.sqrt(problem.horizon / max(steps, 8))
-        spacing = share * min(step, spread / math.sqrt(8))
-        return float(min(max(spacing, spread / densest, width / (60 * densest)), width / cells))
+def _with_extents(domain: Domain, extent: Mapping[str, object] | None) -> Domain:
+    """The domain, with the user's range on the axes that have one."""
+    dynamics, low, high = domain.dynamics, domain.low.copy(), domain.high.copy()
+    ranges = keys.table(extent, "method.extent", dynamics.problem.state_names, "state")
+    for a, state in enumerate(dynamics.problem.states):
+        if state.name not in ranges:
+            continue
+        ends = ranges[state.name]
+        if not ends[0] <= state.initial <= ends[1] or (dynamics.log[a] and ends[0] <= 0):
+            also = ", and start above 0 because the state is stepped in logs" if dynamics.log[a] else ""
+            raise InputError(
+                f"method.extent.{state.name}: it must include the initial value {state.initial:g}{also}."
+            )
+        low[a], high[a] = np.clip(
+            np.log(ends) if dynamics.log[a] else ends, dynamics.low[a], dynamics.high[a]
+        )
+    return replace(domain, low=low, high=high) if ranges else domain

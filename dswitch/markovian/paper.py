@@ -10,9 +10,10 @@ import numpy as np
 from dswitch.errors import InputError
 from dswitch.markovian.lattice import Axis, Box, Lattice
 from dswitch.markovian.passes import Gather, Pass
-from dswitch.markovian.step import Scheme
+from dswitch.markovian.scheme import Scheme, StepOperator
 from dswitch.process.diffusion import Motion
 from dswitch.process.dynamics import Dynamics
+from dswitch.process.timeline import Timeline
 from dswitch.quantization.gaussian import Quantizer, optimal, read_grid
 from dswitch.quantization.nearest import Nearest
 
@@ -52,7 +53,7 @@ class PaperScheme(Scheme):
             # A regime with fewer noises takes the grid's first coordinates.
             self.quantizers = {m.noises: Quantizer(nodes[:, : m.noises], shares) for m in dynamics.motions}
             self.nodes = len(shares)
-        super().__init__(dynamics, lattice, steps)
+        super().__init__(dynamics, lattice, Timeline.even(dynamics.problem.horizon, steps))
 
     def find_quantizers(self) -> None:
         """Once, on the client, since workers may have no cache."""
@@ -60,11 +61,15 @@ class PaperScheme(Scheme):
             m.noises: optimal(self.nodes, m.noises) for m in self.dynamics.motions
         }
 
-    def _transitions(self) -> list[Any]:
+    def operators(self, h: float) -> list[StepOperator]:
         return [_Projection(self, motion) for motion in self.dynamics.motions]
 
     def start(self) -> np.ndarray:
         return self.project(self.dynamics.origin[:, None])
+
+    def initial_state(self) -> np.ndarray:
+        nearest = self.start()[:, 0].astype(int)
+        return np.array([axis.nodes[[i]] for axis, i in zip(self.lattice.axes, nearest, strict=True)])
 
     def outside(self, box: Box) -> np.ndarray:
         return self._beyond(self.lattice.mesh(box))
@@ -115,4 +120,5 @@ class _Projection:
         def destinations(y: np.ndarray) -> np.ndarray:
             return scheme.project(self.motion.step(t, scheme.h, y, nodes.T[..., None]))
 
-        return [Gather(scheme.lattice, box, destinations, shares, scheme.discount, window_only)]
+        discount = math.exp(-scheme.dynamics.problem.discount * scheme.h)
+        return [Gather(scheme.lattice, box, destinations, shares, discount, window_only)]

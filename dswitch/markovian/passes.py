@@ -47,7 +47,7 @@ class Smooth:
     @staticmethod
     def radius(lattice: Lattice, direction: np.ndarray, variance: float) -> int:
         spread, length = math.sqrt(variance), 1 / (np.abs(direction) / lattice.shape).max()
-        return max(2, math.ceil(weights.reach(spread, length) * spread))
+        return max(2, math.ceil(weights.reach(spread, length, lattice.axes[0].tails) * spread))
 
     def __call__(self, source: np.ndarray, out: np.ndarray, add: np.ndarray) -> None:
         kernels.smooth(source, out, self._frame, *self._rest)

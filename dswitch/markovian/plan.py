@@ -8,13 +8,16 @@ import numpy as np
 from dswitch.markovian import refine
 from dswitch.markovian.domain import explore
 from dswitch.markovian.layout import Layout
-from dswitch.markovian.levels import Levels
+from dswitch.markovian.levels import Levels, check_axes
 from dswitch.markovian.paper import PaperScheme, ball_lattice
 from dswitch.markovian.sweep import sweep
 from dswitch.methods import Markovian
 from dswitch.process.dynamics import Dynamics
 from dswitch.runtime.run import Needs, Room, Run
 from dswitch.store.schema import Outcome
+
+# A relative error that is reported even if the user fixed the lattice and asked for no tolerance.
+_MEANINGLESS = 0.5
 
 
 class LatticePlan:
@@ -23,6 +26,7 @@ class LatticePlan:
     def __init__(self, dynamics: Dynamics, method: Markovian) -> None:
         self.dynamics, self.method = dynamics, method
         self._levels = None if dynamics.euler else Levels(dynamics, method)
+        check_axes(dynamics)
         domain = self._levels.domain if self._levels else explore(dynamics, 4.0)
         self.sample = domain.sample
         if self._levels:
@@ -51,10 +55,10 @@ class LatticePlan:
     def solve(self, run: Run) -> Outcome:
         warning, layout = "", self._first
         if self._levels:
-            value, error, layout, obstacle = refine.Ladder(self._levels, run).climb()
+            value, error, layout, obstacle, remark = refine.refine(self._levels, run)
             method, relative = self.method, error.max() / (np.abs(value).max() or 1)
             if not error.max() <= self._levels.allowed(value) and (
-                method.tolerance or not (method.steps or method.points)
+                method.tolerance or not (method.steps or method.points) or relative > _MEANINGLESS
             ):
                 reached = (
                     "could not be estimated" if math.isnan(relative) else f"is estimated at {relative:.1e}"
@@ -63,6 +67,7 @@ class LatticePlan:
                     f"The tolerance of {self._levels.tolerance:g} was not met: "
                     f"the relative error {reached}, and {obstacle}."
                 )
+            warning = f"{warning} {remark}".strip()
         else:
             self._paper.find_quantizers()
             value = sweep(layout, run, save=True)[0]
@@ -85,10 +90,12 @@ class LatticePlan:
         ends = self.dynamics.to_user(
             [axis.anchor + axis.spacing * (axis.first + np.array([0, axis.size - 1])) for axis in axes]
         )
+        timeline = layout.scheme.timeline
         return {
             **self.method.options(),
             **({"tolerance": self._levels.tolerance} if self._levels else self._options),
             "steps": layout.scheme.steps * layout.scheme.parts,
+            **({} if timeline.is_even else {"periods": {"ends": timeline.ends, "counts": timeline.counts}}),
             "points": dict(zip(names, layout.shape, strict=True)),
             "extent": {name: pair.tolist() for name, pair in zip(names, ends, strict=True)},
             "log": self.dynamics.log_names,

@@ -1,30 +1,58 @@
 """Refinement to a tolerance, and the estimate of the error that is left.
 
-With free switching the error is of first order in the step, and is extrapolated away. Between fixed
-decision dates it is of second order or better, and the finest value is reported as it is. Either way
-the estimate comes from how fast successive answers close in, so it does not rest on those orders.
+The error has four parts, which are added: the lattice's range, the time step where that is not refined
+with the spacing, any detail of the problem that the lattices were too coarse to see, and the distance of
+the finest lattices from their limit.
 """
 
 import contextlib
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dswitch.errors import InputError
+from dswitch.markovian.decorrelation import decorrelated
+from dswitch.markovian.extrapolation import Convergence, Limit
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.levels import Level, Levels
+from dswitch.markovian.step import InitialValues
+from dswitch.markovian.survey import Detail
 from dswitch.markovian.sweep import sweep
+from dswitch.process.dynamics import Dynamics
 from dswitch.runtime.run import Room, Run
 
 BUDGET = 3e10
 _ADVICE = "Lower method.points, method.save or method.chunk, or use the marginal method."
+_WIDENING, _MOST_WIDENINGS = 1.3, 5
+_MOST_HALVINGS = 2  # a step that needs more is halved at every level instead
+_MOST_LEVELS = 40
+_CROWDED = 4  # times the usual points: from here on, the value is found in independent states
+_FIELDS_SHARE = 1 / 20  # of the budget, for a lattice that only gives the saved fields
+_TAIL_ACCURACY = 1e-12  # of a payoff's size: a step's own tails are cut off at about this chance
+# Shares of the tolerance that the range, the time step and unseen details may take.
+_RANGE_SHARE, _STEP_SHARE, _DETAIL_SHARE = 1 / 8, 1 / 3, 1 / 8
+# A level's fields are saved if the last error was within this many tolerances, so that it may be the last.
+_FIRST_HOPE, _LATER_HOPE = 100, 8
 
 
-class Estimate(NamedTuple):
+class Refined(NamedTuple):
     value: np.ndarray
     error: np.ndarray
     layout: Layout
     obstacle: str  # why refinement stopped short, if it did
+    remark: str = ""  # a warning about the saved fields
+
+
+class _Coarsest(NamedTuple):
+    layout: Layout
+    values: InitialValues
+    range_error: np.ndarray
+
+
+class _TimeStep(NamedTuple):
+    halvings: int | None  # of the first step on every level, or None for one more at each level
+    error: np.ndarray | float
 
 
 def describe(layout: Layout) -> str:
@@ -45,129 +73,207 @@ def first_answer(levels: Levels) -> Level:
     return Level(levels.first + 2, 0 if levels.method.steps or levels.dynamics.problem.decisions else 2)
 
 
-class Ladder:
-    """Each solve gives two rows: the initial values, and what each regime is worth if it stays for now."""
+def refine(levels: Levels, run: Run) -> Refined:
+    """Solve on finer and finer lattices until the tolerance is met. The last one's fields are saved."""
+    method = levels.method
+    is_crowded = levels.crowding.prod() >= _CROWDED and not (levels.pinned or method.steps or method.extent)
+    if is_crowded and (problem := decorrelated(levels.dynamics)):
+        found = _Refinement(Levels(Dynamics(problem), method), run, saves=False).result()
+        return _Refinement(levels, run).fields_for(found)
+    return _Refinement(levels, run).result()
 
-    def __init__(self, levels: Levels, run: Run) -> None:
-        self.levels, self.run = levels, run
 
-    def climb(self) -> Estimate:
-        levels, free = self.levels, not self.levels.dynamics.problem.decisions
-        coarse = Level(levels.first, 0)
-        layout, first, other_errors = self._cover(coarse)
-        extrapolate = free and not (levels.method.steps or levels.pinned)
-        halvings, time_error = (None, 0.0) if extrapolate else self._time_step(coarse, layout, first)
-        other_errors = other_errors + time_error
+class _Refinement:
+    def __init__(self, levels: Levels, run: Run, saves: bool = True) -> None:
+        self.levels, self.run, self.saves = levels, run, saves
+        self.budget = levels.method.budget or BUDGET
+        self.extrapolates = not (levels.dynamics.problem.decisions or levels.method.steps or levels.pinned)
+        orders = (0.5, 1.0) if levels.overshoots else (1.0,)
+        self.convergence = Convergence(orders if self.extrapolates else (), levels.irregular)
+
+    def result(self) -> Refined:
+        levels = self.levels
+        coarsest = self._widen_domain()
+        step = _TimeStep(None, 0.0) if self.extrapolates else self._choose_step(coarsest)
+        other_errors = coarsest.range_error + step.error
         if levels.pinned:
-            first = sweep(levels.layout(Level(-2, 0)), self.run, save=False)
-            layout = levels.layout(Level(0, 0))
-            value = sweep(layout, self.run, save=True)[0]
-            return Estimate(
-                value, np.abs(value - first[0]) + other_errors, layout, "method.points fixes the lattice"
-            )
-
-        rungs, saved, obstacle = [first], False, ""
-        value, error = first[0], np.full(first.shape[1], np.nan)
-        # Errors that refining the lattice cannot lower leave it at least a quarter of the tolerance.
-        while not (
-            len(rungs) > 2
-            and error.max() <= max(levels.allowed(value) - other_errors.max(), levels.allowed(value) / 4)
-        ):
-            try:
-                finer = levels.layout(
-                    Level(coarse.space + len(rungs), len(rungs) if halvings is None else halvings)
-                )
-            except InputError:
-                obstacle = "a finer step would need too many modes for min_stay and max_switches"
-                break
-            if obstacle := self._obstacle(finer, len(rungs)):
-                break
-            # Save the fields only where this level stands a chance of being the last.
-            saved = len(rungs) > 1 and error.max() <= (100 if len(rungs) == 2 else 8) * levels.allowed(value)
-            layout = finer
-            rungs.append(sweep(layout, self.run, saved))
-            value, error = _best(np.array(rungs), extrapolate)
-        if not saved:
-            sweep(layout, self.run, save=True)
-        if not obstacle and other_errors.max() > levels.allowed(value) / 2:
+            found = self._on_given_points(coarsest.values)
+        else:
+            found = self._refine(coarsest, step.halvings, other_errors.max())
+        obstacle = found.obstacle
+        if not obstacle and other_errors.max() > levels.allowed(found.value) / 2:
             extent = "the lattice's extent cuts off paths that matter"
             obstacle = "method.steps fixes the time step" if levels.method.steps else extent
-        return Estimate(value, error + other_errors, layout, obstacle)
+        return found._replace(error=found.error + other_errors, obstacle=obstacle)
 
-    def _time_step(self, coarse: Level, layout: Layout, first: np.ndarray) -> tuple[int | None, Any]:
-        """How often to halve the first step, or None for once more at each level, and the error
-        that is left."""
-        levels, problem = self.levels, self.levels.dynamics.problem
-        if problem.decisions and levels.dynamics.exact_in_time:
-            return 0, 0.0
-        fixed = levels.method.steps or levels.pinned
-        # The general pass has few nodes, so it too needs shorter steps to converge. Across a jump in a
-        # profit, two coarse solves may agree by chance.
-        if not fixed and (levels.rough or any(step.kind == "general" for step in layout.scheme.transitions)):
-            return None, 0.0
-        halved = sweep(levels.layout(Level(coarse.space, 1)), self.run, save=False)
-        error = 2 * np.abs(halved[0] - first[0])
-        if not problem.decisions:
-            limit = 2 * halved - first
-            error += 2 * np.maximum(limit[1] - limit[0], 0)
-        for halvings in range(3):
-            if fixed or error.max() <= 2**halvings * levels.allowed(first[0]) / 3:
-                return halvings, error / 2**halvings
-        return None, 0.0
+    def fields_for(self, found: Refined) -> Refined:
+        """Save a lattice in the user's own states, for initial values that were found in other ones.
 
-    def _cover(self, coarse: Level) -> tuple[Layout, np.ndarray, np.ndarray]:
-        """Widen the domain until that changes little: the layout, its values, and the last change."""
-        levels = self.levels
-        for attempt in range(6):
-            layout = levels.layout(coarse)
-            values = sweep(layout, self.run, save=False)
-            narrow, levels.domain = levels.domain, levels.domain.widened(1.3)
-            change, wider = np.zeros(values.shape[1]), levels.widened(layout)
+        With free switching, a lattice is further from the limit than its extrapolation is: by about the
+        square root of the tolerance, when that is met. So no more is asked here.
+        """
+        levels, scale = self.levels, np.abs(found.value).max() or 1.0
+        wanted = math.sqrt(levels.tolerance) if self.extrapolates else levels.tolerance
+        halvings = None if self.extrapolates else self._halvings_like(found.layout)
+        layout, number = self._layout(2, halvings), 2
+        while (gap := np.abs(self._solve(layout).best - found.value).max() / scale) > wanted:
+            finer = self._layout(number + 1, halvings)
+            if self._obstacle(finer, number + 1) or finer.work > _FIELDS_SHARE * self.budget:
+                break
+            layout, number = finer, number + 1
+        self._solve(layout, save=True)
+        remark = (
+            f"`value` and `policy` are less accurate than `initial_value`: at the initial state they differ "
+            f"from it by {gap:.1e} of it, because strongly correlated states need a very fine lattice. "
+            "Raise method.budget, or state the problem in one price and its spread to the other."
+        )
+        is_close = gap <= wanted + found.error.max() / scale
+        return found._replace(layout=layout, remark="" if is_close else remark)
+
+    def _halvings_like(self, layout: Layout) -> int:
+        steps = layout.scheme.steps * layout.scheme.parts
+        return max(math.ceil(math.log2(steps / self.levels.steps)), 0)
+
+    def _solve(self, layout: Layout, save: bool = False) -> InitialValues:
+        return sweep(layout, self.run, save and self.saves)
+
+    def _on_given_points(self, coarsest: InitialValues) -> Refined:
+        """The user's lattice, and its difference from one with twice the spacing."""
+        coarser, layout = self.levels.layout(Level(-2, 0)), self.levels.layout(Level(0, 0))
+        rough, value = self._solve(coarser).best, self._solve(layout, save=True).best
+        error = np.abs(value - rough)
+        if self.levels.irregular:  # those two may agree by chance
+            error = 2 * np.maximum(error, np.abs(value - self._solve(self.levels.layout(Level(-1, 0))).best))
+        unseen = self._worth(self._unseen(layout), value)
+        return Refined(value, error + unseen, layout, "method.points fixes the lattice")
+
+    def _refine(self, coarsest: _Coarsest, halvings: int | None, other_error: float) -> Refined:
+        levels, least = self.levels, self.convergence.least_levels
+        layouts, results = [coarsest.layout], [coarsest.values]
+        limit = Limit(coarsest.values.best, np.full(len(coarsest.values.best), np.nan))
+        unreachable = self._unreachable(halvings)
+        is_saved, obstacle = False, ""
+
+        def unseen() -> list[Detail]:
+            """What the first of the last three lattices does not resolve."""
+            return self._unseen(layouts[max(len(layouts) - 3, 0)])
+
+        while True:
+            allowed = levels.allowed(limit.value)
+            pending = self._worth([detail for detail in unseen() if detail not in unreachable], limit.value)
+            given_up = self._worth(unreachable, limit.value)
+            # Errors that refining cannot lower leave it at least a quarter of the tolerance.
+            target = max(allowed - other_error - given_up, allowed / 4, given_up / 8)
+            error = limit.error.max() + pending
+            if len(results) >= least and error <= target:
+                break
+            try:
+                finer = self._layout(len(results), halvings)
+            except InputError:
+                obstacle = "a finer step would need too many steps, or modes for min_stay and max_switches"
+                break
+            if obstacle := self._obstacle(finer, len(results)):
+                break
+            hope = _FIRST_HOPE if len(results) == least - 1 else _LATER_HOPE
+            is_saved = len(results) >= least - 1 and error <= hope * allowed
+            layouts.append(finer)
+            results.append(self._solve(finer, is_saved))
+            limit = self.convergence.limit(results)
+        if not is_saved:
+            self._solve(layouts[-1], save=True)
+        unseen_error = self._worth(unseen(), limit.value)
+        if unseen_error > _DETAIL_SHARE * levels.allowed(limit.value):
+            worst = max(unseen(), key=lambda detail: detail.worth)
+            obstacle = f"{worst.what}, which is too fine for the lattices that fit in method.budget"
+        return Refined(limit.value, limit.error + unseen_error, layouts[-1], obstacle)
+
+    def _level(self, number: int, halvings: int | None) -> Level:
+        return Level(self.levels.first + number, number if halvings is None else halvings)
+
+    def _layout(self, number: int, halvings: int | None) -> Layout:
+        return self.levels.layout(self._level(number, halvings))
+
+    def _unseen(self, layout: Layout) -> list[Detail]:
+        spacings, h = layout.scheme.lattice.spacings, layout.scheme.h / layout.scheme.parts
+        return [d for d in self.levels.survey.details if not d.is_resolved(spacings, h)]
+
+    def _unreachable(self, halvings: int | None) -> list[Detail]:
+        """The details that no three lattices within the budget resolve. No time is spent on those."""
+        details, levels = self.levels.survey.details, self.levels
+        for number in range(_MOST_LEVELS):
+            level = self._level(number, halvings)
+            if not details or levels.least_work(self._level(number + 2, halvings)) > self.budget:
+                break
+            spacings, h = levels.lattice(level).spacings, max(levels.timeline(level).lengths)
+            details = [detail for detail in details if not detail.is_resolved(spacings, h)]
+        return details
+
+    def _worth(self, details: list[Detail], value: np.ndarray) -> float:
+        """The most that the details can add to the error."""
+        worth = max((detail.worth for detail in details), default=0.0)
+        return worth if math.isfinite(worth) else max(float(np.abs(value).max()), self.levels.payoff_scale)
+
+    def _choose_step(self, coarsest: _Coarsest) -> _TimeStep:
+        """Try halving the step on the coarsest lattice, where that is cheap."""
+        levels, dynamics, first = self.levels, self.levels.dynamics, coarsest.values
+        if dynamics.problem.decisions and dynamics.exact_in_time:
+            return _TimeStep(0, 0.0)
+        is_fixed = bool(levels.method.steps) or levels.pinned
+        # The general pass has few nodes, so it too needs shorter steps to converge.
+        is_general = any(step.kind == "general" for step in coarsest.layout.scheme.transitions)
+        needs_steps = any(detail.step < coarsest.layout.scheme.h for detail in levels.survey.details)
+        if not is_fixed and (levels.rough or levels.irregular or is_general or needs_steps):
+            return _TimeStep(None, 0.0)
+        halved = self._solve(levels.layout(Level(levels.first, 1)))
+        error = 2 * np.abs(halved.best - first.best)
+        if levels.irregular or not all(motion.gaussian for motion in dynamics.motions):
+            # Long steps of an approximate law can agree by chance, so look further.
+            further = self._solve(levels.layout(Level(levels.first, 3)))
+            error = np.maximum(error, (2 if levels.irregular else 1.25) * np.abs(further.best - first.best))
+        if not dynamics.problem.decisions:
+            best, staying = (2 * fine - coarse for fine, coarse in zip(halved, first, strict=True))
+            error += 2 * np.maximum(staying - best, 0)
+        if is_fixed:
+            return _TimeStep(0, error)
+        for halvings in range(_MOST_HALVINGS + 1):
+            if error.max() <= 2**halvings * levels.allowed(first.best) * _STEP_SHARE:
+                return _TimeStep(halvings, error / 2**halvings)
+        return _TimeStep(None, 0.0)
+
+    def _widen_domain(self) -> _Coarsest:
+        """Widen the lattice's range until that changes little, and until it holds the payoffs that matter."""
+        levels, level = self.levels, Level(self.levels.first, 0)
+        layout = levels.layout(level)
+        values = self._solve(layout)
+        matters = [r for r in levels.survey.remote if r.worth > _RANGE_SHARE * levels.allowed(values.best)]
+        remote_error = max((_TAIL_ACCURACY * remote.size for remote in matters), default=0.0)
+        if levels.method.extent:
+            remote_error = max(
+                (r.worth for r in matters if not levels.domain.holds(r.axis, r.position)), default=0.0
+            )
+        elif matters:
+            levels.domain = levels.domain.reaching([(remote.axis, remote.position) for remote in matters])
+            layout = levels.layout(level)
+            values = self._solve(layout)
+        for widenings in range(_MOST_WIDENINGS + 1):
+            domain = levels.domain.widened(_WIDENING)
+            change, wider = np.zeros(len(values.best)), levels.widened(layout, domain)
             with contextlib.suppress(InputError):  # a coefficient is undefined out there, where no path goes
                 if wider.shape != layout.shape and not shortfall(wider, self.run.room):
-                    change = np.abs(sweep(wider, self.run, save=False) - values)[0]
-            if change.max() <= levels.allowed(values[0]) / 8 or levels.method.extent or attempt == 5:
-                levels.domain = narrow
+                    change = np.abs(self._solve(wider).best - values.best)
+            is_wide_enough = change.max() <= _RANGE_SHARE * levels.allowed(values.best)
+            if is_wide_enough or levels.method.extent or widenings == _MOST_WIDENINGS:
                 break
-        return layout, values, 1.5 * change
+            levels.domain = domain
+            layout = levels.layout(level)
+            values = self._solve(layout)
+        return _Coarsest(layout, values, 1.5 * change + remote_error)
 
-    def _obstacle(self, layout: Layout, rung: int) -> str:
-        budget = self.levels.method.budget
-        if layout.work > (budget or BUDGET) and (rung > 2 or budget):
-            return (
-                f"the next lattice needs {layout.work:.2g} updates, "
-                f"more than method.budget ({budget or BUDGET:.2g})"
-            )
-        return (
-            f"{describe(layout)} does not fit in memory or on disk"
-            if shortfall(layout, self.run.room)
-            else ""
-        )
-
-
-def _best(rungs: np.ndarray, extrapolate: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The initial values and their errors, from the solves so far.
-
-    Just short of a boundary, every coarse solve switches at once, and they agree on a wrong value. The
-    value of staying gives that away: with free switching it tends to the value itself, and otherwise its
-    own error may reach above it.
-    """
-    (value, error), (staying, doubt) = _settle(rungs[:, 0], extrapolate), _settle(rungs[:, 1], extrapolate)
-    hidden = 2 * (staying - value) if extrapolate else staying + doubt - value
-    switched = (rungs[-3:, 0] > rungs[-3:, 1]).any(axis=0)
-    return value, np.where(switched, np.maximum(error, hidden), error)
-
-
-def _settle(values: np.ndarray, extrapolate: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The limit of values (level, regime), and its error."""
-    raw = np.abs(np.diff(values, axis=0))
-    if extrapolate:
-        values = 2 * values[1:] - values[:-1]
-    changes = np.abs(np.diff(values, axis=0))
-    if len(raw) < 2:
-        return values[-1], 2 * raw[-1]
-    before = changes[-2] if len(changes) > 1 else raw[-1]
-    # A sequence whose changes shrink by a ratio r has r / (1 - r) of its last change to go.
-    ratio = min(changes[-1].max() / (before.max() or 1), 0.75)
-    error = np.maximum(changes[-1] * max(ratio / (1 - ratio), 1), before / 4)
-    return values[-1], np.maximum(error, error.max() / 4) + 1e-13 * np.abs(values[-1])
+    def _obstacle(self, layout: Layout, number: int) -> str:
+        """Why this level cannot be solved, if it cannot. The default budget always allows three."""
+        if layout.work > self.budget and (number > 2 or self.levels.method.budget):
+            needs = f"the next lattice needs {layout.work:.2g} updates"
+            return f"{needs}, more than method.budget ({self.budget:.2g})"
+        if shortfall(layout, self.run.room):
+            return f"{describe(layout)} does not fit in memory or on disk"
+        return ""

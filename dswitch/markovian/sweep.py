@@ -14,7 +14,8 @@ import numpy as np
 from dswitch.errors import InputError
 from dswitch.markovian.lattice import Box, chunks_meeting, extents, overlap, union, within
 from dswitch.markovian.layout import Layout, Shape
-from dswitch.markovian.step import Block, Scheme
+from dswitch.markovian.scheme import Scheme
+from dswitch.markovian.step import Block, InitialValues
 from dswitch.numerics.buffers import scratch
 from dswitch.runtime.graph import Graph
 from dswitch.runtime.run import Run, read_checkpoint
@@ -33,7 +34,7 @@ class _Stretch:
     cube: list[Any]
 
 
-def sweep(layout: Layout, run: Run, save: bool) -> np.ndarray:
+def sweep(layout: Layout, run: Run, save: bool) -> InitialValues:
     """The initial values on this lattice, above those of staying. With `save`, the result's fields
     are written too."""
     scheme, workspace, shape = layout.scheme, run.workspace, layout.shape
@@ -44,7 +45,7 @@ def sweep(layout: Layout, run: Run, save: bool) -> np.ndarray:
     )
     top = run.position(stage) or scheme.steps + 1
     if isinstance(top, list):
-        return np.reshape(top, (2, -1))
+        return InitialValues(*np.reshape(top, (2, -1)))
     # Every lattice's checkpoints have the same names, so only one may be part of the way through.
     run.forget(lambda other: other != stage and isinstance(run.position(other), int))
     if save and top > scheme.steps:
@@ -75,7 +76,7 @@ def sweep(layout: Layout, run: Run, save: bool) -> np.ndarray:
         if source is not None:
             workspace.drop(layout.checkpoint(top).name)
         if values:
-            return np.reshape(values, (2, -1))
+            return InitialValues(*np.reshape(values, (2, -1)))
         top = bottom
 
 
@@ -83,12 +84,12 @@ def _in_blocks(stretch: _Stretch, size: Shape, run: Run, windows: dict[int, list
     scheme, lattice = stretch.scheme, stretch.scheme.lattice
     boxes = chunks_meeting(lattice.whole, size, lattice.shape)
     dates = range(stretch.top - 1, stretch.bottom - 1, -1)
-    if scheme.moving or not windows:
-        needed = [min(k, scheme.steps - 1) for k in dates] if scheme.moving else [0]
+    if scheme.time_dependent or not windows:
+        needed = [min(k, scheme.steps - 1) for k in dates] if scheme.time_dependent else [0]
         found = run.executor.map(_windows, (scheme, needed), boxes)
         windows.clear()
         windows.update(
-            zip(dates if scheme.moving else needed, map(list, zip(*found, strict=True)), strict=True)
+            zip(dates if scheme.time_dependent else needed, map(list, zip(*found, strict=True)), strict=True)
         )
     graph = Graph()
     shared = graph.data(stretch)
@@ -101,7 +102,7 @@ def _in_blocks(stretch: _Stretch, size: Shape, run: Run, windows: dict[int, list
     later: dict[Box, Any] = {}
     ends = []
     for k in dates:
-        reads = dict(zip(boxes, windows[k * scheme.moving], strict=True))
+        reads = dict(zip(boxes, windows[k * scheme.time_dependent], strict=True))
         near = {box: chunks_meeting(reads[box], size, lattice.shape) if later else [] for box in boxes}
         # A block is shared within its own worker, and cut once for each other worker that reads it.
         wanted: dict[tuple[Box, int], Box] = {}
@@ -190,7 +191,7 @@ class _Recorder:
     def __call__(self, k: int, continuation: np.ndarray, value: np.ndarray, policy: np.ndarray) -> None:
         stretch, block = self._stretch, self._block
         if k == 0 and block.holds_start():
-            self._initial = block.initial_value(continuation)
+            self._initial = np.ravel(block.initial_values(continuation)).tolist()
         if k not in stretch.saved:
             return
         self._index = stretch.saved[k]

@@ -164,12 +164,17 @@ class Transition:
 
 
 def _normal_nodes(spread: float, axis: Axis, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Even nodes for a normal with this spread in lattice steps, closer together than the points are."""
+    """Even nodes for a normal whose deviation is `spread` cells, and their weights.
+
+    A whole number of them fall in each cell. Otherwise they would beat against the lattice, and a value
+    that stands out from its neighbours would count for too much or too little.
+    """
     if spread == 0:
         return np.zeros(1), np.ones(1)
-    density = math.ceil(4 * max(spread / 0.7, 3 if rough else 1.25)) / 4
+    least = 3 if rough else 1.25  # nodes in one deviation
+    density = spread * math.ceil(least / spread) if spread > 1e-3 else least
     radius = math.ceil(
-        density * (0.6 + weights.reach(spread, axis.size) + 2 * spread * axis.spacing * axis.log)
+        density * (0.6 + weights.reach(spread, axis.size, axis.tails) + 2 * spread * axis.spacing * axis.log)
     )  # values may grow like x²
     return np.arange(-radius, radius + 1) / density, weights.bell(density**2, radius)
 

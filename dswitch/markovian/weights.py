@@ -14,12 +14,12 @@ from dswitch.numerics.simd import LANES, inline, kernel
 CUBIC, QUINTIC = 4, 6  # points read on each axis
 
 
-def reach(spread: float, length: float) -> float:
+def reach(spread: float, length: float, least: float = 0.0) -> float:
     """The deviations at which to cut off a step, whose spread and axis are measured in points.
 
     Many short steps make the state's tails between them; one that is as wide as the state must have its own.
     """
-    return 4.0 + min(20 * spread / length, 2.0)
+    return max(4.0 + min(20 * spread / length, 2.0), least)
 
 
 @lru_cache(maxsize=1024)

@@ -80,8 +80,9 @@ class Walker:
             if still:
                 ending = Points(dynamics, held := np.array(after.y))
                 held[still] = np.tile(np.asarray(before.y)[still], after.shape[0] // before.shape[0])
-            for weight, points in zip(trapezoid(dynamics, h), (before, ending), strict=True):
-                earned[i] += factor * weight * _by_sample(profit_rate(points, i, t, h), paths)
+            start, end = trapezoid(dynamics, h)
+            earned[i] += factor * start * _by_sample(profit_rate(before, i, t, h), paths)
+            earned[i] += factor * end * _by_sample(profit_rate(ending, i, t, h, at_end=True), paths)
 
 
 def _by_sample(values: Any, paths: int) -> Any:

@@ -101,6 +101,11 @@ class Motion:
         variance = [sum(w * s[a] ** 2 for w, (_, s) in zip(shares, found, strict=True)) for a in count]
         return drift, [np.copysign(np.sqrt(variance[a]), found[0][1][a]) for a in count]
 
+    def local(self, t: float, y: np.ndarray, a: int) -> tuple[float, float]:
+        """The drift and the volatility of axis a at one point. They may be NaN where no path goes."""
+        (drift,), (volatility,) = self._at(t, y, [a])
+        return float(drift), float(volatility)
+
     def law(self, t: float, h: float) -> Gaussian:
         """The law of a step before limits, for a Gaussian motion."""
         key, laws = (t if self.timed else 0.0, h), self._laws
@@ -207,20 +212,25 @@ class Motion:
                 linear = linear & (bend <= 1e-10 * size).all(axis=1) & np.isfinite(b).all(axis=1)
         return steady, linear
 
-    def _integrate(self, t: float, h: float) -> Gaussian:
+    def linear_coefficients(self, t: float, h: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of a Gaussian motion over a step: its drift at the initial state, the drift's slope, and the
+        covariance of its noise per unit of time."""
         k = len(self.axes)
         bump = np.where(self.origin + self.scale / 2 <= self.high, 0.5, -0.5) * self.scale
         y = self.origin[:, None] + np.hstack([np.zeros((k, 1)), np.diag(bump)])
         b, s = (_rows(part, k + 1) for part in self.coefficients(self._pieces(t, h), y))
         slope = (b[:, 1:] - b[:, :1]) / bump * self.depends
-        noise = self.correlation * np.outer(s[:, 0], s[:, 0])
+        return b[:, 0], slope, self.correlation * np.outer(s[:, 0], s[:, 0])
+
+    def _integrate(self, t: float, h: float) -> Gaussian:
+        k, (drift, slope, noise) = len(self.axes), self.linear_coefficients(t, h)
         if self.space.euler:
-            matrix, moved, covariance = np.eye(k) + h * slope, h * b[:, 0], h * noise
+            matrix, moved, covariance = np.eye(k) + h * slope, h * drift, h * noise
         elif np.count_nonzero(slope) == np.count_nonzero(rates := np.diag(slope)):
-            matrix, moved = np.diag(np.exp(h * rates)), h * mean_growth(h * rates) * b[:, 0]
+            matrix, moved = np.diag(np.exp(h * rates)), h * mean_growth(h * rates) * drift
             covariance = h * mean_growth(h * np.add.outer(rates, rates)) * noise
         else:
-            matrix, moved, covariance = _coupled(slope, b[:, 0], noise, h, self.scale)
+            matrix, moved, covariance = _coupled(slope, drift, noise, h, self.scale)
         return Gaussian(matrix, self.origin + moved - (matrix * self.origin).sum(axis=1), covariance)
 
     @cached_property

@@ -39,16 +39,28 @@ def carried(dynamics: Dynamics, regime: int) -> list[int]:
     ]  # fmt: skip
 
 
-def profit_rate(points: Points, regime: int, t: float, h: float) -> Any:
-    """F on the points, for the step from t to t + h."""
+def profit_rate(points: Points, regime: int, t: float, h: float, at_end: bool = False) -> Any:
+    """F on the points, for the step from t to t + h.
+
+    Where the profit jumps during the step, each piece counts for more at the nearer end of the step, so
+    that a short spike is paid on the state as it is then. `at_end` says which end the points are at.
+    """
     dynamics = points.dynamics
     profit = dynamics.problem.regimes[regime].profit
     pieces = dynamics.clock.pieces(t, h) if "t" in profit.uses and not dynamics.euler else [(t, 1.0)]
     axes = carried(dynamics, regime)
     if not axes and len(pieces) == 1:
         return points.scope(pieces[0][0]).checked(profit)
+    if len(pieces) > 1:
+        pieces = [(when, 2 * share * (when - t if at_end else t + h - when) / h) for when, share in pieces]
     route = _route(points, regime, axes, t, h) if axes else [(points, 1.0)]
     return sum(share * part * at.scope(when).checked(profit) for at, part in route for when, share in pieces)
+
+
+def ends_differ(dynamics: Dynamics, regime: int, t: float, h: float) -> bool:
+    """Whether F is another function at the end of this step than at its start."""
+    timed = "t" in dynamics.problem.regimes[regime].profit.uses and not dynamics.euler
+    return timed and len(dynamics.clock.pieces(t, h)) > 1
 
 
 def _route(points: Points, regime: int, axes: list[int], t: float, h: float) -> list[tuple[Points, Any]]:

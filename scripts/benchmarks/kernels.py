@@ -14,9 +14,12 @@ from dswitch import switching
 from dswitch.marginal import regression
 from dswitch.markovian import kernels, weights
 from dswitch.markovian.lattice import Axis, Lattice
-from dswitch.markovian.step import Block, Scheme
+from dswitch.markovian.scheme import Scheme, TunedScheme
+from dswitch.markovian.step import Block
+from dswitch.markovian.survey import Survey
 from dswitch.numerics import linear
 from dswitch.process.dynamics import Dynamics
+from dswitch.process.timeline import Timeline
 from dswitch.quantization import nearest
 
 
@@ -32,7 +35,8 @@ def _step(
         cost={"default": 0.05},
     )
     lattice = Lattice((Axis(-3.0, 6 / (points - 1), 0, points, False, -np.inf, np.inf),) * len(names))
-    block = Block(scheme := Scheme(Dynamics(problem), lattice, steps), lattice.whole)
+    scheme = TunedScheme(Dynamics(problem), lattice, Timeline.even(problem.horizon, steps), Survey())
+    block = Block(scheme, lattice.whole)
     later = block.last(lambda *_: None)
     for k in range(30):  # so that there are boundaries to correct
         later = block.step(steps - 1 - k, later, lattice.whole, lambda *_: None)

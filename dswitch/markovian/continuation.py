@@ -1,0 +1,160 @@
+"""The continuation value on one block: C_i(x) = E[profit of i over the step + discounted v_i(X') | X = x]."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dswitch.markovian import averages, kinks
+from dswitch.markovian.lattice import Box, extents, union, within
+from dswitch.markovian.passes import NOTHING, Pass
+from dswitch.markovian.scheme import Scheme
+from dswitch.numerics.buffers import scratch
+from dswitch.problem.coefficients import Coefficient
+from dswitch.process.dynamics import Points
+from dswitch.process.earnings import carried, ends_differ, profit_rate, trapezoid
+
+_CACHED = 2**16  # values that a chain takes at a time, so that its passes stay in the processor's cache
+
+Chain = list[Pass]
+
+
+class Continuation:
+    """For steps of length h. What does not change with time is worked out once."""
+
+    def __init__(self, scheme: Scheme, box: Box, h: float) -> None:
+        self.scheme, self.box, self.h = scheme, box, h
+        dynamics, regimes = scheme.dynamics, scheme.dynamics.problem.regimes
+        self._transitions = scheme.transitions_over(h)
+        motion_of_mode = dynamics.motion_of[scheme.modes.regime]
+        self._modes_by_motion = [np.flatnonzero(motion_of_mode == g) for g in range(len(dynamics.motions))]
+        self._chains = [[] if step.motion.timed else step.chain(box, 0.0) for step in self._transitions]
+        self._timed_motion = any(motion.timed for motion in dynamics.motions)
+        paying = [i for i, regime in enumerate(regimes) if regime.profit.constant != 0]
+        self._changing = [i for i in paying if self._timed_motion or "t" in regimes[i].profit.uses]
+        # For a profit's expectation, axes without noise are held still: `profit_rate` follows them itself.
+        self._held_chains = {
+            i: self._transitions[dynamics.motion_of[i]].chain(box, 0.0, tuple(carried(dynamics, i)))
+            for i in self._changing
+            if carried(dynamics, i) and not self._timed_motion
+        }
+        self._part_chains: dict[int, list[Chain]] = {}
+        self._profits = np.zeros((len(scheme.modes), math.prod(extents(box)))) if paying else None
+        if self._profits is not None:
+            steady = [i for i in paying if i not in self._changing]
+            self._fill_profits(self._profits, steady, 0.0, self._chains)
+        if not self._changing:
+            self._part_chains.clear()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(step, "nbytes", 0) for chain in self._chains for step in chain)
+
+    def fill(self, out: np.ndarray, t: float, later: np.ndarray, window: Box) -> None:
+        """Fill out (mode, point) for the step from t, given the values `later` (mode, *window) at its end."""
+        chains, profits = self._chains, self._profits
+        if self._timed_motion:
+            chains = [
+                chain or step.chain(self.box, t)
+                for chain, step in zip(chains, self._transitions, strict=True)
+            ]
+        if self._changing and profits is not None:
+            profits = profits.copy()
+            self._fill_profits(profits, self._changing, t, chains)
+        for modes, chain in zip(self._modes_by_motion, chains, strict=True):
+            _apply(chain, modes, later, window, out, profits)
+
+    def _fill_profits(
+        self, profits: np.ndarray, regimes: list[int], t: float, chains: Sequence[Chain]
+    ) -> None:
+        dynamics = self.scheme.dynamics
+        for i in regimes:
+            g, held = dynamics.motion_of[i], tuple(carried(dynamics, i))
+            if held:
+                ahead = [self._held_chains.get(i) or self._transitions[g].chain(self.box, t, held)]
+            else:
+                ahead = [*self._part_way(g), chains[g]]
+            profits[self.scheme.modes.regime == i] = self._expected_profit(i, t, ahead)
+
+    def _expected_profit(self, i: int, t: float, ahead: list[Chain]) -> np.ndarray:
+        """Regime i's discounted profit over the step, by the trapezoid rule on each of its parts.
+
+        `ahead` has the chains from t to the end of each part.
+        """
+        scheme, dynamics = self.scheme, self.scheme.dynamics
+        h, timed = self.h / scheme.parts, "t" in dynamics.problem.regimes[i].profit.uses
+        start, end = trapezoid(dynamics, h)
+        end *= math.exp(dynamics.problem.discount * h)  # a chain brings its own discount
+        box = scheme.lattice.grown(union(self.box, *(chain[0].window for chain in ahead)), kinks.MARGIN)
+        rates = self._rates(i, box, t, h)
+        earned = (start * rates[0][within(self.box, box)]).reshape(1, -1)
+        if not end:
+            return earned
+        for j, chain in enumerate(ahead, 1):
+            window = chain[0].window
+            weighted = end * rates[-1][within(window, box)]
+            if j < scheme.parts:
+                rates = self._rates(i, box, t + j * h, h) if timed else rates
+                weighted += start * rates[0][within(window, box)]
+            total = np.empty(earned.shape)
+            _apply(chain, np.zeros(1, int), weighted[None], window, total, earned)
+            earned = total
+        return earned
+
+    def _part_way(self, g: int) -> list[Chain]:
+        """Under motion g, the chains from a date to the end of each part of its leap, but the last."""
+        if g not in self._part_chains:
+            shares = np.arange(1, self.scheme.parts) / self.scheme.parts
+            self._part_chains[g] = [
+                self.scheme.operators(share * self.h)[g].chain(self.box, 0.0) for share in shares
+            ]
+        return self._part_chains[g]
+
+    def _rates(self, i: int, box: Box, t: float, h: float) -> np.ndarray:
+        """The profit rate (end, *box) that the step's start takes and, if it differs, that its end takes."""
+        scheme, dynamics, lattice = self.scheme, self.scheme.dynamics, self.scheme.lattice
+        profit = dynamics.problem.regimes[i].profit
+        ends = (False, True) if ends_differ(dynamics, i, t, h) else (False,)
+
+        def rate(y: list[np.ndarray]) -> np.ndarray:
+            points = Points(dynamics, y)
+            found = np.array([profit_rate(points, i, t, h, end) for end in ends], float)
+            return found.reshape(len(ends), *(found.shape[1:] or [1] * y[0].ndim))
+
+        if sharp := scheme.survey.profits.get(i):
+            return averages.averaged(rate, [profit], dynamics, t + h / 2, lattice, box, sharp)
+        rates = rate(lattice.mesh(box))
+        if (profit.rough or profit.opaque) and (axes := smoothed_axes(scheme, [profit])):
+            rates = kinks.band_limited(rates, rate, lattice, box, axes, every_step=i in self._changing)
+        return np.broadcast_to(rates, (len(ends), *extents(box)))
+
+
+def smoothed_axes(scheme: Scheme, coefficients: Sequence[Coefficient]) -> list[int]:
+    """The axes on which kinks of these coefficients are corrected."""
+    names = scheme.dynamics.problem.state_names
+    return [a for a in scheme.smoothed if any(names[a] in c.uses for c in coefficients)]
+
+
+def _apply(
+    chain: Chain, modes: np.ndarray, later: np.ndarray, window: Box, out: np.ndarray, add: np.ndarray | None
+) -> None:
+    """out[modes] = the chain applied to later[modes], plus add[modes]."""
+    if chain[0].window != window:
+        later = later[(slice(None), *within(chain[0].window, window))]
+    count, first = len(modes), int(modes[0])
+    if modes[-1] - first >= count:  # not side by side
+        part = np.empty((count, out.shape[1]))
+        _apply(
+            chain, np.arange(count), later[modes], chain[0].window, part, None if add is None else add[modes]
+        )
+        out[modes] = part
+        return
+    batch = count if len(chain) == 1 else max(_CACHED * len(later) // later.size, 1)
+    for low in range(first, first + count, batch):
+        high = min(low + batch, first + count)
+        source = later[low:high].ravel()
+        for i in range(1, len(chain)):
+            target = scratch("even" if i % 2 else "odd", (high - low) * math.prod(extents(chain[i].window)))
+            chain[i - 1](source, target, NOTHING)
+            source = target
+        chain[-1](source, out[low:high].ravel(), NOTHING if add is None else add[low:high].ravel())
