@@ -9,19 +9,19 @@ import xarray as xr
 
 import dswitch
 from dswitch.cli.common import by_regime, client_for, figure, print_json, print_table, settings
+from dswitch.policy.simulate import FRESH_PATHS, path_count
 from dswitch.policy.solution import Solution
 from dswitch.solver import storage_errors
 from dswitch.store.location import Location
 
 
 def simulate(options: Any) -> None:
-    paths = (
-        []
-        if options.paths is None
-        else [float(options.paths) if re.fullmatch(r"-?\d+(e\d+)?", options.paths) else options.paths]
-    )
+    paths = FRESH_PATHS if options.paths is None else options.paths
+    if re.fullmatch(r"[-+]?\d+(_\d+)*(\.\d*)?([eE]\+?\d+)?", str(paths)):
+        paths = path_count(float(paths))  # so that a count that is refused starts no cluster
+    reading = {key: getattr(options, key) for key in ("decimal", "date_order", "timezone", "sheet")}
     with _opened(options) as (result, client):
-        found = dswitch.simulate(result, *paths, seed=options.seed, client=client)
+        found = dswitch.simulate(result, paths, seed=options.seed, client=client, **reading)
     switches, shares = found["switches"].mean("path"), found["share"].isel(time=slice(-1)).mean("time")
     regimes, levels = found["regime"].values.tolist(), found["level"].values.tolist()
     if options.json:

@@ -53,8 +53,13 @@ def parser() -> argparse.ArgumentParser:
         _cluster,
     )
     simulate.add_argument(
-        "--paths", metavar="N|FILE", help="a number of fresh paths (20000), or a CSV file of your own"
+        "--paths", metavar="N|FILE", help="a number of fresh paths (20000), or a file of your own"
     )
+    reading = simulate.add_argument_group("reading a CSV, .xlsx or Parquet file of paths")
+    reading.add_argument("--decimal", metavar="MARK", help="'.' or ',', for numbers such as 1.250")
+    reading.add_argument("--date-order", metavar="ORDER", help="dmy, mdy or ymd, for dates such as 01/02/27")
+    reading.add_argument("--timezone", metavar="ZONE", help="the zone of its clock, such as Europe/Berlin")
+    reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
 
     bounds = command(
         "bounds", acting.bounds, "give a 95%% interval for the value", _store, _seed, _json, _cluster

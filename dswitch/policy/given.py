@@ -1,15 +1,21 @@
-"""The user's own paths, from an xarray or a CSV file."""
+"""The user's own paths, checked against a solved problem and put in its stepping coordinates."""
 
 import os
-from pathlib import Path
-from typing import Any, NamedTuple
+from dataclasses import asdict
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dswitch.errors import InputError
-from dswitch.inputs.csv import read_table
+from dswitch.inputs.paths import read_path_table, state_in_heading
+from dswitch.inputs.table import Options
 from dswitch.policy.solution import Solution
+from dswitch.process.dynamics import Dynamics
+
+# A given time counts as a date when it is within this share of the interval between dates.
+_NEAR = 1e-3
 
 
 class Given(NamedTuple):
@@ -22,53 +28,35 @@ class Given(NamedTuple):
     observed: dict[int, int]  # for each date on which a switch may be made, the index of its time
 
     def part(self, first: int, size: int) -> "Given":
+        """The same for `size` of the paths, from the path `first`."""
         return self._replace(y=self.y[..., first : first + size])
 
     def at(self, t: float) -> np.ndarray:
+        """The states (axis, path) at time t, on the straight line between the given times around it."""
         i = min(max(int(np.searchsorted(self.times, t)), 1), len(self.times) - 1)
         share = min(max((t - self.times[i - 1]) / (self.times[i] - self.times[i - 1]), 0), 1)
         return self.y[i - 1] * (1 - share) + self.y[i] * share
 
 
-def read_paths(source: Any, solution: Solution) -> Given:
+def read_paths(source: object, solution: Solution, options: Options) -> Given:
+    """The paths in an xarray, a pandas frame or a file. They must have every state that has noise."""
     problem, dynamics = solution.problem, solution.dynamics
-    names, first = problem.state_names, dynamics.motions[0]
-    driven = np.any(
-        [
-            [
-                (m.regime.drift[a], m.regime.volatility[a])
-                != (first.regime.drift[a], first.regime.volatility[a])
-                for a in range(len(names))
-            ]
-            for m in dynamics.motions
-        ],
-        axis=0,
-    )
-    for _ in names:
-        driven |= np.any([(motion.depends & driven).any(axis=1) for motion in dynamics.motions], axis=0)
-    for a in np.flatnonzero(driven & dynamics.noisy).tolist():
+    names, driven = problem.state_names, _driven_by_regime(dynamics)
+    if (driven & dynamics.noisy).any():
         raise InputError(
-            f"paths: the regime drives {names[a]}, which has noise, so its path cannot be given. "
-            "Use fresh paths."
+            f"paths: the regime drives {names[np.argmax(driven & dynamics.noisy)]}, which has noise, "
+            "so its path cannot be given. Use fresh paths."
         )
     needed = [name for name, noisy in zip(names, dynamics.noisy, strict=True) if noisy]
-    if isinstance(source, str | os.PathLike):
-        place, data = str(source), _read_csv(Path(source), needed, solution)
-    elif isinstance(source, xr.DataArray) and "state" in source.dims:
-        place, data = "paths", source.to_dataset("state")
-    elif isinstance(source, xr.DataArray):
-        place, data = (
-            "paths",
-            source.to_dataset(name=source.name if source.name in names else (needed or names)[0]),
-        )
-    elif isinstance(source, xr.Dataset):
-        place, data = "paths", source
+    place = str(source) if isinstance(source, str | os.PathLike) else "paths"
+    if isinstance(source, str | os.PathLike | pd.DataFrame):
+        data = read_path_table(source, names, needed, problem.start, options)
     else:
-        raise InputError(
-            f"paths: expected a count, an xarray or a CSV file's path, and found a {type(source).__name__}."
-        )
-    for a, name in enumerate(names):
-        if name in data and driven[a]:
+        data = _as_dataset(source, names, needed)
+        refuse_options(options)
+
+    for name, is_driven in zip(names, driven, strict=True):
+        if name in data and is_driven:
             raise InputError(f"{place}: the regime drives {name}, so the policy makes its path. Remove it.")
         if name in needed and name not in data:
             raise InputError(
@@ -88,11 +76,52 @@ def read_paths(source: Any, solution: Solution) -> Given:
     return Given(times, axes, y, data["path"].values, _observed(times, solution, place))
 
 
-def _observed(times: np.ndarray, solution: Solution, place: str) -> dict[int, int]:
-    horizon, near = solution.problem.horizon, 1e-3 * solution.walker.time(1)
-    if not (np.diff(times) > 0).all():
+def refuse_options(options: Options) -> None:
+    """Options for reading a table would do nothing where the paths come from none."""
+    said = [key for key, value in asdict(options).items() if value is not None]
+    if said:
+        raise InputError(f"{said[0]} is for a file or a frame of paths, and none is given. Leave it out.")
+
+
+def _driven_by_regime(dynamics: Dynamics) -> np.ndarray:
+    """Which states move differently in different regimes, directly or through another such state."""
+    regimes = [motion.regime for motion in dynamics.motions]
+    axes = range(len(dynamics.problem.states))
+    driven = np.array([len({(r.drift[a], r.volatility[a]) for r in regimes}) > 1 for a in axes])
+    depends = np.any([motion.depends for motion in dynamics.motions], axis=0)
+    while (reached := (depends & driven).any(axis=1) & ~driven).any():
+        driven |= reached
+    return driven
+
+
+def _as_dataset(source: object, names: list[str], needed: list[str]) -> xr.Dataset:
+    """An xarray of paths with a variable for each state."""
+    if isinstance(source, xr.DataArray):
+        if "state" not in source.dims:
+            return source.to_dataset(name=source.name if source.name in names else (needed or names)[0])
+        source = source.to_dataset("state")
+    if not isinstance(source, xr.Dataset):
         raise InputError(
-            f"{place}: its times must rise, and {times[1:][~(np.diff(times) > 0)][0]:g} does not. "
+            "paths: expected a count, an xarray, a pandas frame or a file's path, "
+            f"and found a {type(source).__name__}."
+        )
+    for variable in map(str, source.data_vars):
+        named = None if variable in names else state_in_heading(variable, names)
+        if named is not None and named[1].isdigit():
+            raise InputError(
+                f"paths: {variable} looks like another path of {named[0]}. "
+                f"Join them along the dimension path, or drop {variable}."
+            )
+    return source
+
+
+def _observed(times: np.ndarray, solution: Solution, place: str) -> dict[int, int]:
+    """For each date on which the paths have a value, the index of its time."""
+    horizon, interval = solution.problem.horizon, solution.walker.time(1)
+    near, rising = _NEAR * interval, np.diff(times) > 0
+    if not rising.all():
+        raise InputError(
+            f"{place}: its times must rise, and {times[1:][~rising][0]:g} does not. "
             "Sort them, and give each once."
         )
     if len(times) < 2 or times[0] > near or times[-1] < horizon - near:
@@ -102,36 +131,10 @@ def _observed(times: np.ndarray, solution: Solution, place: str) -> dict[int, in
         )
     observed = {}
     for k in range(solution.dates + 1):
-        gaps = np.abs(times - (t := solution.walker.time(k)))
+        t = solution.walker.time(k)
+        gaps = np.abs(times - t)
         if gaps.min() > near and solution.problem.decisions:
             raise InputError(f"{place}: there is no value at t = {t:.6g}, which is a decision date. Add one.")
-        if gaps.min() <= solution.walker.time(1) / 2:
+        if gaps.min() <= interval / 2:
             observed[k] = int(gaps.argmin())
     return observed
-
-
-def _read_csv(path: Path, needed: list[str], solution: Solution) -> xr.Dataset:
-    """One row for each path and time."""
-    table = read_table(path, ["time", *needed])
-    labels = table.text("path") if "path" in table else ["1"] * len(table)
-    times, rows = table.times("time", solution.problem.start, labels), dict[str, list[int]]()
-    for i, label in enumerate(labels):
-        rows.setdefault(label, []).append(i)
-    order = [np.array(own)[np.argsort(times[own], kind="stable")] for own in rows.values()]
-    for label, own in zip(rows, order, strict=True):
-        for i in own[1:][np.diff(times[own]) == 0]:
-            raise InputError(
-                f"{table.locate(i)}: this time is repeated. Give each once, "
-                "with a column `path` to tell paths apart."
-            )
-        if not np.array_equal(times[own], times[order[0]]):
-            raise InputError(
-                f"{table.locate(own[0])}: path {label} has other times than path {labels[0]}. "
-                "Give all paths the same times."
-            )
-    states = {
-        name: (("path", "time"), table.numbers(name)[order])
-        for name in solution.problem.state_names
-        if name in table
-    }
-    return xr.Dataset(states, {"path": list(rows), "time": times[order[0]]})

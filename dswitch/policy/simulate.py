@@ -8,18 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dswitch.errors import SolverWarning
+from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import keys
+from dswitch.inputs.table import Options
 from dswitch.paths.duality import Moments
 from dswitch.paths.rule import Rule
 from dswitch.paths.walker import Walker, shard_sizes, stream
-from dswitch.policy.given import Given, read_paths
+from dswitch.policy.given import Given, read_paths, refuse_options
 from dswitch.policy.shards import run_shards
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Points
+from dswitch.runtime.executor import machine_memory
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+FRESH_PATHS = 20_000
+MAX_PATHS = 1_000_000_000
+_BYTES = 48  # at the peak, for each path and starting regime: its profit and switches, and their copies
 _SAMPLES = 64  # fresh paths that are kept whole
 _SHARD = 5000
 
@@ -44,38 +49,70 @@ class _Record(NamedTuple):
 
 def simulate(
     result: Result,
-    paths: Any = 20_000,
+    paths: Any = FRESH_PATHS,
     *,
     seed: int | None = None,
     client: Any = None,
     problem: Problem | None = None,
     progress: bool = True,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
 ) -> xr.Dataset:
     """Run the policy from each starting regime.
 
     Args:
         result: From `solve`, or its store.
         paths: A number of fresh paths, or your own: an xarray with a variable for each state, by `time`
-            and `path`, or a CSV file with those columns. Leave out the states that the regime drives.
+            and `path`, or a table with those columns, or with a column for each path. The table is a CSV,
+            .xlsx or Parquet file, or a pandas frame. Leave out the states that the regime drives.
         seed: By default the result's. The paths are independent of those that it was fitted on.
         client: A `distributed.Client`. By default the current one, or else this machine's cores.
         problem: The problem, if it has callables and was solved in another process.
         progress: Show a bar on standard error during long work.
+        decimal: The table's decimal mark, "." or ",", for numbers such as 1.250.
+        date_order: "dmy", "mdy" or "ymd", for the table's dates such as 01/02/27.
+        timezone: The zone of the table's clock, such as "Europe/Berlin".
+        sheet: The sheet of a workbook.
 
     Returns:
         By starting `regime`: each path's discounted `profit` and `switches`; the profit's `mean`,
         `standard_error` and `quantiles`; the `share` of paths `operating` in each regime after each date's
         switch; and the `operation` and `state` of each `sample`: all of your own paths, or 64 fresh ones.
     """
+    options = Options(decimal, date_order, timezone, sheet)
     solution = Solution(result, problem)
+    # Before the rule is made, since that may solve a lattice again.
+    if isinstance(paths, numbers.Real):
+        refuse_options(options)
+        paths = path_count(paths, len(solution.problem.regimes))
+    else:
+        paths = read_paths(paths, solution, options)
     return run(solution, solution.rule(), paths, seed, client, progress)
 
 
+def path_count(paths: object, regimes: int = 1) -> int:
+    """A number of fresh paths that is within the limit, and whose results fit in this machine's memory."""
+    if isinstance(paths, numbers.Real) and float(paths) > MAX_PATHS:
+        raise InputError(
+            f"paths: {float(paths):.3g} is over the limit of {MAX_PATHS:,}. Use fewer: "
+            "a million give the mean to a thousandth of the profit's standard deviation."
+        )
+    count, most = keys.whole(paths, "paths", 1), int(machine_memory() / (_BYTES * regimes))
+    if count > most:
+        raise InputError(
+            f"paths: the profits of {count:,} paths do not fit in this machine's memory, "
+            f"which sets a limit of {most:,}. Use fewer."
+        )
+    return count
+
+
 def run(
-    solution: Solution, rule: Rule, paths: Any, seed: int | None, client: Any, progress: bool
+    solution: Solution, rule: Rule, paths: int | Given, seed: int | None, client: Any, progress: bool
 ) -> xr.Dataset:
-    given = None if isinstance(paths, numbers.Real) else read_paths(paths, solution)
-    count = len(given.labels) if given else keys.whole(paths, "paths", 1)
+    """`simulate`, once its paths are checked and its rule is made."""
+    given, count = (paths, len(paths.labels)) if isinstance(paths, Given) else (None, paths)
     job = _Job(rule, solution.seed(seed), given, shard_sizes(count, _SHARD))
     parts = list(zip(*run_shards(_shard, job, job.sizes, client, progress), strict=True))
     profit, switches, operation, state, strays = (

@@ -13,7 +13,7 @@ from dswitch.errors import InputError
 from dswitch.inputs import keys
 from dswitch.inputs.dates import parse_start
 from dswitch.problem.coefficients import Coefficient, Names, Scope
-from dswitch.problem.curves import read_curve
+from dswitch.problem.curve_keys import read_curve
 from dswitch.problem.operations import CONSTANTS
 
 Table = Mapping[Any, Any]
@@ -93,7 +93,6 @@ class Problem:
         self.curves = {}
         for name, entry in keys.table(curve, "curve").items():
             self._claim(name, "curve")
-            entry = keys.table(entry, f"curve.{name}")
             self.curves[name] = read_curve(name, entry, Path(), self.start, self.horizon)
             self.names.variables[name] = frozenset({"t"})
         state, regime = _at_least_one(state, "state"), _at_least_one(regime, "regime")

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from dswitch.errors import InputError
-from dswitch.inputs.csv import read_table
 from dswitch.inputs.dates import parse_start
-from dswitch.problem.curves import Curve, read_curve
+from dswitch.problem.curve_keys import read_curve
+from dswitch.problem.curves import Curve
 
 CLEAN = "t,price\n0,40.5\n1,-3.25\n2,1250\n"
 START = datetime(2027, 1, 13)
@@ -117,11 +117,11 @@ def test_last_calendar_period_holds_to_its_end_and_no_further(
     read: Read, times: list[str], days: list[int]
 ) -> None:
     start = datetime(2027, 1, 1)
-    curve = read(rows(times), days[-1] / 365, start)
+    curve = read(rows(times), days[-1] / 365, start, stamp="start")
     np.testing.assert_array_equal(curve.times[: len(times)], np.array(days[:-1]) / 365)
     assert curve(days[-1] / 365) == len(times) - 1
     with pytest.raises(InputError, match="before the horizon"):
-        read(rows(times), (days[-1] + 1) / 365, start)
+        read(rows(times), (days[-1] + 1) / 365, start, stamp="start")
 
 
 def test_ambiguous_dates_need_an_order(read: Read) -> None:
@@ -231,16 +231,6 @@ def test_step_curve_is_right_continuous_despite_round_off() -> None:
 def test_inline_messages(tmp_path: Path, table: Any, message: str) -> None:
     with pytest.raises(InputError, match=message):
         read_curve("power", table, tmp_path, None, 3.0)
-
-
-def test_each_path_passes_through_the_repeated_hour(tmp_path: Path) -> None:
-    lines = [f"{path},2027-10-31 0{hour}:00,1,2" for hour in (1, 2, 2, 3) for path in "ab"]
-    (tmp_path / "p.csv").write_text("\n".join(["Path,time,S,s", *lines]))
-    table = read_table(tmp_path / "p.csv", ["time", "s"], timezone=BERLIN.key)
-    assert "path" in table and "weight" not in table
-    assert (table.numbers("S")[0], table.numbers("s")[0]) == (1, 2)
-    times = table.times("time", datetime(2027, 10, 31), series=table.text("path"))
-    np.testing.assert_allclose(times / HOUR, [1, 1, 2, 2, 3, 3, 4, 4])
 
 
 def test_start() -> None:
