@@ -5,39 +5,57 @@ import warnings
 import numpy as np
 
 from dswitch.errors import InputError, SolverWarning
+from dswitch.problem.coefficients import Coefficient
+from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Dynamics, Points
+
+_CALLABLE_POINTS = 256  # on which each callable is tried
+_CALLABLE_PARTS = 4  # into which those points are split for the second try
+_COST_WORK = 2**22  # points times regimes cubed, which is what a search of the routes costs at one time
+_ROUND_OFF = 1e-9  # relative to the largest value at hand
 
 
 def check_problem(dynamics: Dynamics, y: np.ndarray) -> None:
-    problem, doubts = dynamics.problem, []
+    """Refuse or warn of what is probably not meant, on sample points y (axis, point) of the process."""
+    for doubt in _doubts(dynamics.problem):
+        warnings.warn(doubt, SolverWarning, stacklevel=4)
+    _check_callables(dynamics, y[:, :: 1 + y.shape[1] // _CALLABLE_POINTS])
+    _check_costs(dynamics, y)
+
+
+def _doubts(problem: Problem) -> list[str]:
+    """Keys that are valid, but more often slips than meant."""
+    doubts = []
     if len(problem.regimes) > 1 and "cost" not in problem.source:
         doubts.append(
             "cost is missing, so every switch is forbidden. For free switches, set cost.default = 0."
         )
-    doubts += [
-        f"regime.{regime.name}.min_stay is {regime.min_stay:g}, which is longer than the horizon "
-        f"({problem.horizon:g}). Give it in the horizon's units, "
-        "or write inf for a regime that is never left."
-        for regime in problem.regimes
-        if problem.horizon < regime.min_stay < np.inf
-    ]
-    for doubt in doubts:
-        warnings.warn(doubt, SolverWarning, stacklevel=4)
-    _check_callables(dynamics, y[:, :: 1 + y.shape[1] // 256])
-    _check_costs(dynamics, y)
+    for regime in problem.regimes:
+        if problem.horizon < regime.min_stay < np.inf:
+            doubts.append(
+                f"regime.{regime.name}.min_stay is {regime.min_stay:g}, which is longer than the horizon "
+                f"({problem.horizon:g}). Give it in the horizon's units, "
+                "or write inf for a regime that is never left."
+            )
+    return doubts
 
 
 def _check_callables(dynamics: Dynamics, y: np.ndarray) -> None:
     """A value must not depend on which other points come with it, as it does after np.max for np.maximum."""
     problem = dynamics.problem
-    callables = [c for c in (*problem.names.definitions.values(), *problem.coefficients) if c.function]
-    t, parts = problem.horizon / 2, [y, *np.array_split(y, 4, axis=1)] if callables else []
-    for coefficient in callables:
-        whole, *pieces = (
-            np.broadcast_to(Points(dynamics, p).scope(t)[coefficient], p.shape[1:]) for p in parts
-        )
-        scale = np.abs(whole[np.isfinite(whole)]).max(initial=0)
-        if not np.allclose(whole, np.concatenate(pieces), rtol=1e-6, atol=1e-9 * scale, equal_nan=True):
+
+    def evaluate(coefficient: Coefficient, points: np.ndarray) -> np.ndarray:
+        values = Points(dynamics, points).scope(problem.horizon / 2)[coefficient]
+        return np.broadcast_to(values, points.shape[1:])
+
+    for coefficient in (*problem.names.definitions.values(), *problem.coefficients):
+        if coefficient.function is None:
+            continue
+        together = evaluate(coefficient, y)
+        parts = np.array_split(y, _CALLABLE_PARTS, axis=1)
+        apart = np.concatenate([evaluate(coefficient, part) for part in parts])
+        scale = np.abs(together[np.isfinite(together)]).max(initial=0)
+        if not np.allclose(together, apart, rtol=1e-6, atol=_ROUND_OFF * scale, equal_nan=True):
             raise InputError(
                 f"{coefficient.key}: the callable's value at a point depends on the other points that it is "
                 "given, or on chance. Work point by point: np.maximum(a, b), not np.max([a, b])."
@@ -45,52 +63,79 @@ def _check_callables(dynamics: Dynamics, y: np.ndarray) -> None:
 
 
 def _check_costs(dynamics: Dynamics, y: np.ndarray) -> None:
-    """Look for loops that earn money and for cheaper detours, on points y where the process goes."""
+    """Refuse loops of switches that earn money, and warn once of a detour that beats a direct switch."""
     problem = dynamics.problem
-    q, names = len(problem.regimes), problem.regime_names
     if not {origin for origin, _ in problem.costs} & {target for _, target in problem.costs}:
-        return
-    uses = frozenset().union(*(cost.uses for cost in problem.costs.values()))
-    y = y[:, :: 1 + y.shape[1] * q**3 // 2**22] if uses - {"t"} else y[:, :1]
-    points, warned = Points(dynamics, y), False
+        return  # No switch can follow another.
+    pairs: dict[Coefficient, list[tuple[int, int]]] = {}
+    for pair, coefficient in problem.costs.items():
+        pairs.setdefault(coefficient, []).append(pair)
+    uses, q = frozenset().union(*(coefficient.uses for coefficient in pairs)), len(problem.regimes)
+    y = y[:, :: 1 + y.shape[1] * q**3 // _COST_WORK] if uses - {"t"} else y[:, :1]
+    points, detour = Points(dynamics, y), None
+    entries = {coefficient: tuple(np.transpose(own)) for coefficient, own in pairs.items()}
     for t in dynamics.clock.probes() if "t" in uses else [0.0]:
         cost = np.full((q, q, y.shape[1]), np.inf)
-        for pair, coefficient in problem.costs.items():
-            cost[pair] = points.scope(t).checked(coefficient, may_forbid=True)
-        slack = 1e-9 * np.abs(np.where(np.isfinite(cost), cost, 0)).max(axis=(0, 1))
-
-        def place(p: int, t: float = t) -> str:
-            values = {"t": t} | {n: x[p] for n, x in zip(problem.state_names, points.x, strict=True)}
-            return " at " * bool(uses) + ", ".join(f"{n} = {v:.4g}" for n, v in values.items() if n in uses)
-
+        for coefficient, where in entries.items():
+            cost[where] = points.scope(t).checked(coefficient, may_forbid=True)
+        routes = _Routes(points, t, cost, uses)
         if problem.decisions is None and problem.max_switches is None:
-            instant = np.array([regime.min_stay == 0 for regime in problem.regimes])
-            route = np.where(instant[None, :, None], cost + slack, np.inf)
-            for via in range(q):
-                route = np.minimum(route, route[:, via, None] + route[None, via])
-                if (earning := np.einsum("iip->ip", route) < 0).any():
-                    p = int(np.flatnonzero(earning.any(axis=0))[0])
-                    i = int(np.argmax(earning[:, p]))
-                    loop = [names[j] for j in range(q) if route[i, j, p] + route[j, i, p] < 0 or j == i]
-                    raise InputError(
-                        f"cost: a loop of switches between {', '.join(loop)} earns money{place(p)}, "
-                        "and could be "
-                        "repeated without end, so the value is infinite. Raise a cost in the loop, or bound "
-                        "the switches with decisions, max_switches or min_stay."
-                    )
-        for via in (j for j in range(q) if not (warned or problem.regimes[j].min_stay)):
-            detour = cost[:, via, None] + cost[None, via]
-            cheaper = np.isfinite(cost) & (detour < cost - slack)
-            if cheaper.any() and not warned:
-                i, j, p = np.argwhere(cheaper)[0]
-                warnings.warn(
-                    f"cost.{names[i]}.{names[j]} is {cost[i, j, p]:.4g}{place(p)}, "
-                    f"but going through {names[via]} "
-                    f"costs {detour[i, j, p]:.4g}. One switch is made per date, "
-                    "so that route takes two dates, "
-                    "and the value depends on how far apart they are. "
-                    "Lower the direct cost if that is not meant.",
-                    SolverWarning,
-                    stacklevel=2,
+            routes.refuse_earning_loop()
+        if detour is None and (detour := routes.cheaper_detour()):
+            warnings.warn(detour, SolverWarning, stacklevel=2)
+
+
+class _Routes:
+    """Sequences of switches at one time. `cost` is by (origin, target, point), and inf where forbidden."""
+
+    def __init__(self, points: Points, t: float, cost: np.ndarray, uses: frozenset[str]) -> None:
+        self.points, self.t, self.cost, self.uses = points, t, cost, uses
+        self.problem = points.dynamics.problem
+        self.names = self.problem.regime_names
+        self.instant = np.array([regime.min_stay == 0 for regime in self.problem.regimes])  # left at once
+        self.slack = _ROUND_OFF * np.abs(np.where(np.isfinite(cost), cost, 0)).max(axis=(0, 1))
+
+    def refuse_earning_loop(self) -> None:
+        """Find the cheapest route between each two regimes (Floyd-Warshall), until one back home pays."""
+        if self.cost.min() >= 0:
+            return
+        route = np.where(self.instant[None, :, None], self.cost + self.slack, np.inf)
+        for via in range(len(route)):
+            route = np.minimum(route, route[:, via, None] + route[None, via])
+            earning = np.einsum("iip->ip", route) < 0
+            if earning.any():
+                p = int(np.argmax(earning.any(axis=0)))
+                i = int(np.argmax(earning[:, p]))
+                loop = [n for j, n in enumerate(self.names) if route[i, j, p] + route[j, i, p] < 0 or j == i]
+                raise InputError(
+                    f"cost: a loop of switches between {', '.join(loop)} earns money{self._place(p)}, "
+                    "and could be repeated without end, so the value is infinite. Raise a cost in the loop, "
+                    "or bound the switches with decisions, max_switches or min_stay."
                 )
-                warned = True
+
+    def cheaper_detour(self) -> str | None:
+        """A warning about the first two switches that cost less than the direct one, if there are any."""
+        cost, names, allowed = self.cost, self.names, np.isfinite(self.cost)
+        dearest = np.where(allowed, cost, -np.inf).max(axis=(0, 1))
+        if (2 * cost.min(axis=(0, 1)) >= dearest).all():
+            return None
+        to_beat = np.where(allowed, cost - self.slack, -np.inf)
+        for via in np.flatnonzero(self.instant):
+            detour = cost[:, via, None] + cost[None, via]
+            cheaper = detour < to_beat
+            if cheaper.any():
+                i, j, p = np.argwhere(cheaper)[0]
+                return (
+                    f"cost.{names[i]}.{names[j]} is {cost[i, j, p]:.4g}{self._place(p)}, but going through "
+                    f"{names[via]} costs {detour[i, j, p]:.4g}. One switch is made per date, so that route "
+                    "takes two dates, and the value depends on how far apart they are. "
+                    "Lower the direct cost if that is not meant."
+                )
+        return None
+
+    def _place(self, p: int) -> str:
+        """Where point p is, in the time and the states on which costs depend."""
+        states = zip(self.problem.state_names, self.points.x, strict=True)
+        values = {"t": self.t} | {name: x[p] for name, x in states}
+        shown = [f"{name} = {value:.4g}" for name, value in values.items() if name in self.uses]
+        return f" at {', '.join(shown)}" if shown else ""
