@@ -45,6 +45,7 @@ def choice(value: object, key: str, known: Collection[str]) -> str:
 def pairs(value: object, key: str, names: Collection[str], noun: str) -> dict[tuple[str, str], Any]:
     """The `a.b = ...` entries of a table, without its `default`. Python may also write `(a, b): ...`."""
     found: dict[tuple[str, str], Any] = {}
+    names = dict.fromkeys(names)  # for quick look-up, in order
     for first, row in table(nest(value), key, [*names, "default"], noun).items():
         if first != "default":
             found |= {(first, second): v for second, v in table(row, f"{key}.{first}", names, noun).items()}

@@ -19,7 +19,7 @@ NO_TIME = np.timedelta64(0, "us")
 LONGEST_DAY = 25  # hours
 
 _HOUR_NUMBER = re.compile(r"(?i)(?:he|h|hour)? ?(\d\d?(?:[.,]\d+)?) ?[abx*]?")  # 3B and 02X are repeats
-_HOUR_RANGE = re.compile(r"(.*?\d.*?) ?[-\u2013] ?(\d.*)")
+_HOUR_RANGE = re.compile(r"(.*?\d.*?)\s*[-\u2013]\s*(\d.*)")
 _TIGHT_RANGE = re.compile(r"(.* (\d\d:\d\d))-(\d\d:\d\d)")
 
 Locate = Callable[[int], str]

@@ -11,6 +11,7 @@ import numpy as np
 from dswitch.errors import InputError, suggestion
 from dswitch.problem.operations import OPERATIONS, ROUGH
 from dswitch.problem.parser import MAX_DEPTH, Instruction, parse
+from dswitch.problem.slips import check_not_date
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,29 @@ class Names:
         self.numbers: dict[str, float] = {}
         self.variables: dict[str, frozenset[str]] = {}  # each with the states and time that it depends on
         self.definitions: dict[str, Coefficient] = {}
+        self._mentions: dict[str, set[str]] = {}  # by the key of each coefficient, the names written in it
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self.variables, *self.numbers])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.variables or name in self.numbers
+
+    def __len__(self) -> int:
+        return len(self.variables) + len(self.numbers)
+
+    def unused(self) -> dict[str, str]:
+        """The dotted key, by name, of each parameter and definition that bears on nothing in the problem."""
+        named = {}
+        for key in self._mentions:
+            section, _, name = key.partition(".")
+            if section in ("parameters", "define"):
+                named[name] = key
+        own = set(named.values())
+        pending = [key for key in self._mentions if key not in own]
+        while pending:
+            pending += [named.pop(name) for name in self._mentions[pending.pop()] if name in named]
+        return named
 
     def define(self, name: str, coefficient: Coefficient) -> None:
         if coefficient.depth >= MAX_DEPTH:
@@ -93,14 +114,20 @@ class Names:
             self.variables[name] = coefficient.uses
 
     def compile(self, source: object, key: str) -> Coefficient:
+        check_not_date(source, key)
+        mentions = self._mentions.setdefault(key, set())
         if isinstance(source, numbers.Real) and not isinstance(source, bool):
             number: Any = source  # perhaps an integer that is too large for a float
             number = np.inf if number > 1e308 else -np.inf if number < -1e308 else float(number)
             return Coefficient(key, (Instruction(number),))
         if isinstance(source, str):
-            return self._fold(parse(source, key, list(self)), key)
+            program = parse(source, key, self)
+            mentions.update(str(what) for what, arity in program if not arity)
+            return self._fold(program, key)
         if callable(source):
-            return self._wrap(source, key)
+            wrapped = self._wrap(source, key)
+            mentions.update(str(what) for what, _ in wrapped.program)
+            return wrapped
         raise InputError(f"{key}: expected a number or an expression in quotes, and found {source!r}.")
 
     def _depth(self, program: Sequence[Instruction]) -> int:
@@ -136,7 +163,8 @@ class Names:
             parameters = inspect.signature(function).parameters.values()
         except (TypeError, ValueError):
             raise InputError(f"{key}: the callable has no signature. {advice}.") from None
-        known, taken = list(self), []
+        known = self
+        taken: list[str] = []
         for p in parameters:
             if p.kind in (p.POSITIONAL_ONLY, p.VAR_POSITIONAL):
                 raise InputError(f"{key}: the callable's argument '{p.name}' is positional. {advice}.")

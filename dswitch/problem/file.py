@@ -2,15 +2,17 @@
 
 import inspect
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from dswitch import examples
-from dswitch.errors import InputError, suggestion
+from dswitch.errors import InputError, SolverWarning, suggestion
 from dswitch.inputs import keys
 from dswitch.inputs.text import read_toml
 from dswitch.problem.model import Problem
+from dswitch.problem.slips import TOP_LEVEL
 
 _KEYS = tuple(inspect.signature(Problem).parameters)
 
@@ -42,7 +44,17 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = N
     for entry in keys.table(content.get("curve"), "curve").values():
         if isinstance(entry, dict) and isinstance(entry.get("file"), str):
             entry["file"] = str(path.parent / Path(entry["file"]).expanduser())
-    return Problem(**{"state": {}, "regime": {}, **content})
+    problem = Problem(**{"state": {}, "regime": {}, **content})
+    for name, key in problem.names.unused().items():
+        # Only a file shows this: a stored problem has lost the expressions of its top-level keys.
+        if name in TOP_LEVEL and name in content and name != "start":
+            warnings.warn(
+                f"{key} is not used: the problem's own {name}, at the top of the file, is what counts. "
+                f'Remove one, or write {name} = "{name}" at the top.',
+                SolverWarning,
+                stacklevel=2,
+            )
+    return problem
 
 
 def _override(content: dict[str, Any], key: str, value: Any) -> None:

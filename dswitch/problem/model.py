@@ -12,11 +12,16 @@ import numpy as np
 from dswitch.errors import InputError
 from dswitch.inputs import keys
 from dswitch.inputs.dates import parse_start
+from dswitch.problem import slips
 from dswitch.problem.coefficients import Coefficient, Names, Scope
 from dswitch.problem.curve_keys import read_curve
 from dswitch.problem.operations import CONSTANTS
 
 Table = Mapping[Any, Any]
+
+MAX_STATES = 1_000
+MAX_REGIMES = 1_000
+MAX_DECISIONS = 10_000_000
 
 _SYNTAX = {"t", "and", "or", "not", *CONSTANTS}
 # A state names a dimension or a coordinate of the result, beside these.
@@ -68,7 +73,7 @@ class Problem:
         state: Table,
         regime: Table,
         cost: Table | None = None,
-        discount: float | str = 0.0,
+        discount: float | str | None = None,
         decisions: int | None = None,
         max_switches: int | None = None,
         start: object = None,
@@ -78,15 +83,30 @@ class Problem:
         correlation: Table | None = None,
         method: Table | None = None,
     ) -> None:
+        tables = {
+            "parameters": parameters,
+            "define": define,
+            "curve": curve,
+            "state": state,
+            "regime": regime,
+        }
+        slips.check_placement(tables | {"cost": cost, "correlation": correlation, "method": method})
         self.names = Names()
         for name, value in keys.table(parameters, "parameters").items():
             self._claim(name, "parameters")
             self.names.numbers[name] = self._number(value, f"parameters.{name}", finite=False)
-        self.horizon = keys.positive(self._number(horizon, "horizon"), "horizon")
-        self.discount = self._number(discount, "discount")
-        self.decisions = self._count(decisions, "decisions", 1)
-        self.max_switches = self._count(max_switches, "max_switches", 0)
         self.start = None if start is None else parse_start(start)
+        slips.check_horizon(horizon, None, self.start)
+        self.horizon = keys.positive(self._number(horizon, "horizon"), "horizon")
+        slips.check_horizon(horizon, self.horizon, self.start)
+        self.discount = 0.0 if discount is None else self._number(discount, "discount")
+        self.decisions = self._count(decisions, "decisions", 1)
+        if self.decisions is not None and self.decisions > MAX_DECISIONS:
+            raise InputError(
+                f"decisions: {self.decisions:,} is over the limit of {MAX_DECISIONS:,}. "
+                "Use fewer, or leave it out to switch at any time."
+            )
+        self.max_switches = self._count(max_switches, "max_switches", 0)
         self.method = keys.table(method, "method")
 
         self.names.variables["t"] = frozenset({"t"})
@@ -95,7 +115,7 @@ class Problem:
             self._claim(name, "curve")
             self.curves[name] = read_curve(name, entry, Path(), self.start, self.horizon)
             self.names.variables[name] = frozenset({"t"})
-        state, regime = _at_least_one(state, "state"), _at_least_one(regime, "regime")
+        state, regime = _entries(state, "state", MAX_STATES), _entries(regime, "regime", MAX_REGIMES)
         for name in state:
             self._claim(name, "state")
             self.names.variables[name] = frozenset({name})
@@ -104,10 +124,25 @@ class Problem:
             self.names.define(name, self.names.compile(source, f"define.{name}"))
 
         self.states = tuple(self._state(name, entry) for name, entry in state.items())
-        self.regimes = tuple(self._regime(name, entry, state) for name, entry in regime.items())
+        motion = {
+            part: {s: self.names.compile(state[s].get(part, 0), f"state.{s}.{part}") for s in state}
+            for part in ("drift", "volatility")
+        }
+        self.regimes = tuple(self._regime(name, entry, motion) for name, entry in regime.items())
         cost, correlation = keys.nest(cost), keys.nest(correlation)
         self.costs = self._costs(cost)
         self.correlation = self._correlation(correlation)
+        given = {
+            "horizon": horizon,
+            "discount": discount,
+            "decisions": decisions,
+            "max_switches": max_switches,
+        }
+        slips.check_unused(
+            self.names.unused(),
+            [key for key, value in given.items() if value is not None],
+            self.names.numbers,
+        )
         source = {
             "horizon": self.horizon,
             "discount": self.discount,
@@ -156,7 +191,7 @@ class Problem:
             raise InputError(f"{key}: a name is letters, digits and underscores, and starts with a letter.")
         if name in _SYNTAX or (section == "state" and (name in _RESULT_NAMES or name.startswith("solver_"))):
             raise InputError(f"{key}: the name '{name}' is reserved. Choose another.")
-        if name in list(self.names):
+        if name in self.names:
             raise InputError(f"{key}: '{name}' already names a parameter, curve or state. Rename one.")
 
     def _number(self, source: object, key: str, *, finite: bool = True) -> float:
@@ -194,17 +229,16 @@ class Problem:
             )
         return State(name, initial, log, low, high)
 
-    def _regime(self, name: str, entry: object, states: Table) -> Regime:
+    def _regime(self, name: str, entry: object, motion: dict[str, dict[str, Coefficient]]) -> Regime:
         key = f"regime.{name}"
         if name in ("default", ""):
             raise InputError(f"{key}: the name '{name}' is reserved. Choose another.")
         own = keys.table(entry, key, ("profit", "terminal", "drift", "volatility", "min_stay"))
 
         def per_state(part: str) -> tuple[Coefficient, ...]:
-            overrides = keys.table(own.get(part), f"{key}.{part}", states, "state")
-            shared = {s: self.names.compile(states[s].get(part, 0), f"state.{s}.{part}") for s in states}
-            shared |= {s: self.names.compile(source, f"{key}.{part}.{s}") for s, source in overrides.items()}
-            return tuple(shared.values())
+            overrides = keys.table(own.get(part), f"{key}.{part}", motion[part], "state")
+            changed = {s: self.names.compile(source, f"{key}.{part}.{s}") for s, source in overrides.items()}
+            return tuple((motion[part] | changed).values())
 
         min_stay = self._number(own.get("min_stay", 0), f"{key}.min_stay", finite=False)
         if min_stay < 0:
@@ -239,12 +273,13 @@ class Problem:
         sources = keys.pairs(entry, "correlation", names, "state")
         listed = {pair: number(source, "correlation.{}.{}".format(*pair)) for pair, source in sources.items()}
         matrix = np.full((len(names),) * 2, number((entry or {}).get("default", 0), "correlation.default"))
+        axis = {name: a for a, name in enumerate(names)}
         for (a, b), value in listed.items():
             if a == b and value != 1:
                 raise InputError(f"correlation.{a}.{a}: a state's correlation with itself is 1. Remove it.")
             if listed.get((b, a), value) != value:
                 raise InputError(f"correlation.{a}.{b} and correlation.{b}.{a} disagree. Keep one.")
-            matrix[names.index(a), names.index(b)] = matrix[names.index(b), names.index(a)] = value
+            matrix[axis[a], axis[b]] = matrix[axis[b], axis[a]] = value
         silent = [all(r.volatility[a].constant == 0 for r in self.regimes) for a in range(len(names))]
         matrix[silent] = matrix[:, silent] = 0
         np.fill_diagonal(matrix, 1)
@@ -260,10 +295,14 @@ class Problem:
         return matrix
 
 
-def _at_least_one(value: object, key: str) -> dict[str, Any]:
+def _entries(value: object, key: str, most: int) -> dict[str, Any]:
     entries = keys.table(value, key)
     if not entries:
         raise InputError(f"{key}: the problem has none. Add a [{key}.NAME] table.")
+    if len(entries) > most:
+        raise InputError(
+            f"{key}: {len(entries):,} {key}s are over the limit of {most:,}. Merge or drop some."
+        )
     return entries
 
 

@@ -1,3 +1,6 @@
+import json
+import sys
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -58,6 +61,27 @@ def test_a_csv_with_dates_is_the_xarray(result, tmp_path):
     np.testing.assert_allclose(dswitch.simulate(result, PATHS.assign_coords(time=dates)).profit, expected)
 
 
+def test_the_command_takes_the_options_that_messages_advise(cli, tmp_path):
+    problem = plant(
+        start="2027-01-01T00:00Z", horizon="2 / 365", decisions=2, discount=0, cost={"default": 0}
+    )
+    dswitch.solve(problem, store="r.zarr")
+    rows = [f"0{day}/01/2027 01:00;0,250;0,300;0,350" for day in (1, 2, 3)]
+    (tmp_path / "p.csv").write_text("\n".join(["time;x;x.1;x.2", *rows]))
+    words = ["simulate", "r.zarr", "--json", "--paths", "p.csv", "--decimal", ","]
+    assert "date_order" in cli(*words)[2]
+    found = json.loads(cli(*words, "--date-order", "dmy", "--timezone", "Europe/Berlin")[1])
+    assert (found["paths"], found["mean"]["on"]) == (3, pytest.approx(0.1 * 2 / 365))
+    assert "over the limit" in cli("simulate", "r.zarr", "--paths", "1e12")[2]
+    assert "none is given" in cli("simulate", "r.zarr", "--decimal", ",")[2]
+
+
+def test_paths_must_fit_in_memory(result, monkeypatch):
+    monkeypatch.setattr(sys.modules["dswitch.policy.simulate"], "machine_memory", lambda: 1e6)
+    with pytest.raises(InputError, match="do not fit in this machine's memory"):
+        dswitch.simulate(result, 100_000)
+
+
 @pytest.mark.parametrize(
     ("paths", "words"),
     [
@@ -66,7 +90,9 @@ def test_a_csv_with_dates_is_the_xarray(result, tmp_path):
         (PATHS.rename(x="y"), "x is missing"),
         (PATHS.where(PATHS.time < 1), "nan"),
         (PATHS.isel(time=[0, 2, 1, 24]), "must rise"),
+        (PATHS.assign(x_2=PATHS.x), "x_2 looks like another path"),
         ([1, 2], "expected a count"),
+        (1e12, "over the limit of 1,000,000,000"),
     ],
 )
 def test_bad_paths(result, paths, words):
