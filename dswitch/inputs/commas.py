@@ -23,8 +23,14 @@ def check_split_numbers(table: Table, wanted: Wanted) -> None:
     values = [column for name in wanted.values for column in matches(table.header, name)]
     if not values or max(values) + 1 == len(table.header):
         return  # The half would be a cell too many, which is refused as such.
-    _check_long_rows(table, max(values))
-    _check_next_column(table, max(values))
+    last = max(values)
+    _check_long_rows(table, last)
+    doubts = [_check_spill(table, last, spill) for spill in range(last + 1, len(table.header))]
+    # Every row may have been split, or every row may end in a spare comma.
+    if all(len(row) > len(table.header) and _SPLIT.fullmatch(_joined(row, last)) for row in table.cells):
+        doubts.append(f"{_doubt(table, 0, last)} If it is two, remove the comma that ends each row.")
+    if any(doubts):
+        warnings.warn(next(filter(None, doubts)), SolverWarning, stacklevel=2)
 
 
 def _joined(row: Cells, column: int) -> str:
@@ -46,34 +52,30 @@ def _check_long_rows(table: Table, last: int) -> None:
             split = [column for column in range(last + 1) if _SPLIT.fullmatch(_joined(row, column))]
             if split:
                 raise InputError(_doubt(table, index, split[-1]))
-    # Every row may have been split, or every row may end in a spare comma.
-    if shortest > len(table.header) and all(_SPLIT.fullmatch(_joined(row, last)) for row in table.cells):
-        if all(_THOUSANDS.fullmatch(_joined(row, last)) for row in table.cells):
-            raise InputError(f"{_doubt(table, 0, last)} If it is two, remove the comma that ends each row.")
-        warnings.warn(_doubt(table, 0, last), SolverWarning, stacklevel=2)
 
 
-def _check_next_column(table: Table, column: int) -> None:
-    """Where rows omit their empty cells, the next column then holds numbers only where there was a split."""
-    remarks = _REMARKS.fullmatch(table.header[column + 1])
+def _check_spill(table: Table, column: int, spill: int) -> str | None:
+    """Where rows omit their empty cells, a split pushes a number into a later column that has no others.
+
+    Refuses what is surely a split in `column`, and returns a warning about what may be one.
+    """
+    remarks = _REMARKS.fullmatch(table.header[spill])
     pattern = _SPLIT if remarks else _THOUSANDS
     suspects: list[int] = []
     for index, row in enumerate(table.cells):
-        if row[column + 1][:1].isdigit():
-            if pattern.fullmatch(_joined(row, column)):
-                suspects.append(index)
-            elif is_number(row[column + 1]):
-                return  # It is a column of numbers.
+        if row[spill][:1].isdigit() and is_number(row[spill]):
+            if not pattern.fullmatch(_joined(row, column)):
+                return None  # It is a column of numbers.
+            suspects.append(index)
     if not suspects:
-        return
+        return None
     suspected, first = set(suspects), table.cells[suspects[0]]
-    others = [row[column] for index, row in enumerate(table.cells) if index not in suspected]
-    sizes = [abs(readings(cell)[0]) for cell in others if abs(readings(cell)[0]) > 0]
+    others = [abs(readings(row[column])[0]) for i, row in enumerate(table.cells) if i not in suspected]
+    sizes = [size for size in others if size > 0]
     apart, whole = abs(readings(first[column])[0]), abs(readings(_joined(first, column))[0])
     # Nearer by ratio: the other rows' median lies above the geometric mean of the two readings.
     whole_is_nearer = bool(sizes) and statistics.median(sizes) ** 2 > apart * whole
     if whole_is_nearer or (remarks and _THOUSANDS.fullmatch(_joined(first, column))):
         raise InputError(_doubt(table, suspects[0], column))
-    zero_padded = any(table.cells[index][column + 1].startswith("0") for index in suspects)
-    if others or remarks or zero_padded:
-        warnings.warn(_doubt(table, suspects[0], column), SolverWarning, stacklevel=2)
+    zero_padded = any(re.match(r"0\d", table.cells[index][column + 1]) for index in suspects)
+    return _doubt(table, suspects[0], column) if others or remarks or zero_padded else None

@@ -55,6 +55,10 @@ def read_frame(source: str, frame: pd.DataFrame, wanted: Wanted, options: Option
         elif not (counter or matches([name for name, _ in columns], wanted.time[0])):
             columns.insert(0, (wanted.time[0], frame.index))
     header = tuple(name for name, _ in columns)
+    found = [matches(header, name) for name in (*wanted.time, *wanted.values)]
+    if wanted.values and all(found) and not wanted.values_optional:  # The others would only take time.
+        columns = [columns[column] for column in sorted({0}.union(*found))]
+        header = tuple(name for name, _ in columns)
     times = matches(header, wanted.time[0]) if wanted.time else [0]
     if times and options.timezone is None:
         options = replace(options, timezone=_zone_name(columns[times[0]][1]))
@@ -67,10 +71,21 @@ def _name(name: object) -> str:
 
 
 def _zone_name(values: pd.Index) -> str | None:
-    """The place whose clock the times are on. UTC is how times are stored, and says nothing of `start`."""
-    zone = getattr(values, "tz", None)
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    return None if name is None or name.endswith("UTC") else str(name)
+    """The zone whose clock the times are on, and so `start` too.
+
+    UTC or a fixed offset may be just how hours were stored, so it counts only for whole days.
+    """
+    if not isinstance(values, pd.DatetimeIndex) or values.tz is None:
+        return None
+    name = getattr(values.tz, "key", None) or getattr(values.tz, "zone", None)  # zoneinfo's, or pytz's
+    if name is not None and not name.endswith("UTC"):
+        return str(name)
+    return f"{values[0]:%z}" if _are_midnights(values) else None
+
+
+def _are_midnights(values: pd.DatetimeIndex) -> bool:
+    local = values.tz_localize(None)
+    return bool((local == local.normalize()).all())
 
 
 def _texts(values: pd.Index, timezone: str | None) -> list[str]:
@@ -91,7 +106,7 @@ def _dates(values: pd.DatetimeIndex, timezone: str | None) -> list[str]:
     """Times in ISO 8601. Where all are at midnight on the table's own clock, they are dates alone."""
     local = values.tz_localize(None)
     on_own_clock = values.tz is None or (timezone is not None and _zone_name(values) == timezone)
-    if on_own_clock and (local == local.normalize()).all():
+    if on_own_clock and _are_midnights(values):
         return _moments(local, "D")
     texts = _moments(local, "us" if local.microsecond.any() else "s")
     if values.tz is None:

@@ -127,6 +127,8 @@ def _is_time(cell: str) -> bool:
 def _is_note(cells: Sequence[str], time: int) -> bool:
     """Whether a row at either end of the data is a line of units, a total or a remark."""
     filled = [cell for cell in cells if cell]
+    if not re.search(r"\d", "".join(filled)):
+        return True
     if not any(map(_PROSE.search, filled)) or _is_time(cells[time]):
         return False
     if is_number(filled[0]):

@@ -14,8 +14,8 @@ _NUMBER = {
     )
     for mark, group in ((".", ","), (",", "."))
 }
-# A mark that is not followed by exactly three digits cannot be grouping thousands.
-_UNMISTAKABLE = re.compile(r"-?[0-9]+(?:([.,])(?:[0-9]{1,2}|[0-9]{4,}))?")
+# Most cells are plain digits with at most one mark, which may be grouping thousands only in the first form.
+_PLAIN = re.compile(r"-?(?:[1-9][0-9]{0,2}(?P<either>[.,])[0-9]{3}|[0-9]+(?:(?P<decimal>[.,])[0-9]+)?)")
 
 
 class StoredNumber(str):
@@ -32,14 +32,17 @@ class StoredNumber(str):
 def readings(cell: str) -> tuple[float, float]:
     """The cell's value with a decimal point, and with a decimal comma. NaN where it is no number."""
     if isinstance(cell, StoredNumber):
-        return float(cell), float(cell)
-    plain = _UNMISTAKABLE.fullmatch(cell)
+        value = float(cell)
+        return value, value
+    plain = _PLAIN.fullmatch(cell)
     if plain is None:
         return _read(cell, "."), _read(cell, ",")
-    if plain[1] == ",":
-        return math.nan, float(cell.replace(",", "."))
-    value = float(cell)
-    return value, math.nan if plain[1] else value
+    either, decimal = plain.groups()
+    mark, value = either or decimal, float(cell.replace(",", "."))
+    if mark is None:
+        return value, value
+    as_thousands = float(cell.replace(mark, "")) if either else math.nan
+    return (value, as_thousands) if mark == "." else (as_thousands, value)
 
 
 def is_number(cell: str) -> bool:

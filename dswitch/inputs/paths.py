@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from datetime import datetime
@@ -54,7 +55,8 @@ def read_path_table(
     values = {column: table.numbers(column) for own in columns.values() for column in own.values()}
     filled = np.logical_or.reduce([np.isfinite(numbers) for numbers in values.values()])
 
-    labels, series = distinct(["1"] * len(table) if label is None else table.text(label))
+    written = ["1"] * len(table) if label is None else table.text(label)
+    labels, series = distinct([unicodedata.normalize("NFC", text) for text in written])
     times = read_times(table, [time], start, filled, series=series).times
     for column, numbers in values.items():
         missing = np.isnan(numbers) & ~np.isnan(times)
@@ -103,6 +105,13 @@ def _state_columns(
         for column in range(len(table.header))
         if column not in taken and any(is_number(row[column]) for row in table.cells[:100])
     ]
+    unnamed = [column for column in spare if not table.header[column]]
+    spare = [column for column in spare if table.header[column]]
+    if any(unnamed) and "path" not in table:  # An unnamed first column only counts the rows.
+        raise InputError(
+            f"{table.source}: column {unnamed[-1] + 1} holds numbers, but has no name. "
+            f"If it is a path, name it as in {states[0]}_2. If not, remove it."
+        )
     suffixed: dict[str, list[tuple[str, int]]] = {state: [] for state in states}
     for column in spare:
         if owner := state_in_heading(table.header[column], states):
@@ -120,7 +129,7 @@ def _state_columns(
             )
     _check_same_paths(table, columns)
     used = {column for own in columns.values() for column in own.values()}
-    unused = [table.header[column] for column in spare if column not in used and table.header[column]]
+    unused = [table.header[column] for column in spare if column not in used]
     if unused:
         example = next(iter(columns))
         warnings.warn(

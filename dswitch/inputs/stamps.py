@@ -206,9 +206,12 @@ def _last_days_count(first: np.ndarray, last: np.ndarray) -> bool:
     """Whether "from - to" includes the day `to`. It does not where that is the day on which rows start."""
     if np.isnat(last).all() or (first == last).any():
         return True
-    if len(first) == 1:
-        return bool(first[0].item().day != last[0].item().day)
-    return bool(np.isin(last + DAY, first).sum() >= np.isin(last, first).sum())
+    included, excluded = np.isin(last + DAY, first).sum(), np.isin(last, first).sum()
+    if included != excluded:
+        return bool(included > excluded)
+    # No two rows meet. A range from the 1st to the 1st is still a number of whole months.
+    ranges = zip(first.tolist(), last.tolist(), strict=True)
+    return any(start.day != end.day for start, end in ranges if end is not None)
 
 
 def _past_midnight(start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ Cells = tuple[str, ...]
 
 # The rows that are searched for a number that shows the file's decimal mark.
 _EVIDENCE_ROWS = 1000
-_DOTTED_MONTH = re.compile(r"\d\d?\.(19|2[01])\d\d|(19|2[01])\d\d\.(0\d|1[012])|")
+_DOTTED_MONTH = re.compile(r"\d\d?\.(19|2[01])\d\d|1[012]\.[23]\d|(19|2[01])\d\d\.(0\d|1[012])|")
 
 
 @dataclass(frozen=True)
@@ -102,13 +102,16 @@ class Table:
             raise InputError(f"{self.not_a_number(cells.index(''), column)} Fill it in.")
         return cells
 
-    def numbers(self, column: int) -> np.ndarray:
-        """A column as floats, all read with one decimal mark. A cell that is no finite number gives NaN."""
+    def numbers(self, column: int, hours: Sequence[int] = ()) -> np.ndarray:
+        """A column as floats, all read with one decimal mark. A cell that is no finite number gives NaN.
+
+        If the column does not show its mark, the others may, apart from the columns of `hours`.
+        """
         cells = [row[column] for row in self.cells]
         both = np.fromiter(chain.from_iterable(map(numerals.readings, cells)), float).reshape(-1, 2).T
         both[np.isinf(both)] = np.nan
         by_mark = dict(zip(DECIMAL_MARKS, both, strict=True))
-        mark = self.options.decimal or self._decimal_mark(column, by_mark)
+        mark = self.options.decimal or self._decimal_mark(column, by_mark, hours)
         other_mark = np.isnan(by_mark[mark]) & np.isfinite(both).any(axis=0)
         if other_mark.any():
             index = int(other_mark.argmax())
@@ -125,7 +128,7 @@ class Table:
             return f"{self.locate(index)}: column '{name}' is empty.{self.empty_advice}"
         return f"{self.locate(index)}: '{cell}' in column '{name}' is not a number."
 
-    def _decimal_mark(self, column: int, by_mark: dict[str, np.ndarray]) -> str:
+    def _decimal_mark(self, column: int, by_mark: dict[str, np.ndarray], hours: Sequence[int]) -> str:
         """The mark with which most of a column's cells are numbers. A tie is settled only by evidence."""
         point, comma = by_mark["."], by_mark[","]
         lead = np.isfinite(point).sum() - np.isfinite(comma).sum()
@@ -136,7 +139,7 @@ class Table:
             return "."  # It makes no difference, or the column mixes both marks and is refused.
         if self.comma_separated and not any("," in self.cells[index][column] for index in differ):
             return "."
-        shown = set().union(*map(self._marks_shown, range(len(self.header))))
+        shown = set().union(*map(self._marks_shown, set(range(len(self.header))) - set(hours)))
         if len(shown) == 1:
             return shown.pop()
         index = differ[0]

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _FORMULAS = " If it holds a formula, open the workbook in a spreadsheet and save it, which stores the result."
+_DAY_ONE = date(1900, 1, 1)  # A workbook keeps the time 24:00 as this day's midnight.
 _LITERAL = re.compile(r'\[[^]]*\]|"[^"]*"|\\.|;.*')  # the parts of a number format that show no field
 
 
@@ -40,6 +41,9 @@ def read_workbook(source: str, data: bytes, wanted: Wanted, options: Options, li
         title, header = _choose_sheet(source, sheets, wanted, options.sheet)
         rows = list(_rows(sheets[title]))
     source = f"{source}, sheet '{title}'"
+    width = max(len(row.cells) for row in rows)
+    rows = [Row(number, cells + ("",) * (width - len(cells))) for number, cells in rows]
+    header = Row(header.number, header.cells + ("",) * (width - len(header.cells)))
     numbers, cells = data_rows(source, header, rows, wanted)
     cells = _without_midnights(cells, matches(header.cells, wanted.time[0])[0])
     return Table(source, header.cells, cells, numbers, options, empty_advice=_FORMULAS)
@@ -105,6 +109,8 @@ def _text(cell: "ReadOnlyCell") -> str:
         return StoredNumber.of(value)
     if isinstance(value, time):
         value = datetime.combine(date.min, value) - datetime.min
+    elif isinstance(value, datetime) and value.date() == _DAY_ONE:
+        value -= datetime.combine(_DAY_ONE, time()) - timedelta(days=1)
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"

@@ -1,6 +1,5 @@
 """From a table's rows to a curve: the period for which each row holds, and the checks on those periods."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from datetime import datetime
@@ -9,19 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dswitch.errors import InputError, SolverWarning
-from dswitch.inputs.stamps import DAY, HOUR
-from dswitch.inputs.table import Table, folded
+from dswitch.inputs.table import Table
 from dswitch.inputs.times import read_times
+from dswitch.problem import curve_doubts
 from dswitch.problem.curves import ROUND_OFF, SLACK, Curve, check_cover, falls_short, plain_end
 
 # Months and days of a clock change differ by less than this ratio; a missing row makes it nearly 2.
 _EVEN = 1.25
 # With more odd intervals than this share, a linear curve's rows are tenors that were never meant to be even.
 _TENORS = 0.2
-_LAST_DAYS = 4  # a month's last business day is among these
-_SHORTEST_MONTH = 25  # days from one month's last business day to the next one's
 _MOST_YEARS = 1000  # larger times are shown as plain numbers
-_ENDING = re.compile(r"\b(end|ending|ende|he)\b|hourend")
 
 
 class Rules(NamedTuple):
@@ -48,7 +44,7 @@ class CurveRows:
         self.table, self.time_columns, self.value_column = table, time_columns, value_column
         self.rules, self.start, self.horizon = rules, start, horizon
         self.ending, self.step = rules.stamp == "end", rules.between == "step"
-        values = table.numbers(value_column)
+        values = table.numbers(value_column, hours=time_columns[1:])
         line = read_times(table, time_columns, start, np.isfinite(values), ending=self.ending)
         self.calendar = line.calendar
         times = np.where(np.isnan(line.ends), line.times, line.ends) if self.ending else line.times
@@ -64,7 +60,7 @@ class CurveRows:
             raise InputError(
                 f"{self.table.locate(0)}: a curve needs two rows or more. A constant is a parameter."
             )
-        self._check_stamp()
+        self._check_stamps()
         self._check_repeats()
         if (
             self.calendar is None
@@ -80,6 +76,8 @@ class CurveRows:
         self._check_labels(starts, ends)
         if not self.rules.uneven:
             self._check_even()
+        elif self.step and self.calendar is not None and not self.labelled.any():
+            self._check_months(self.calendar.stamps.day[self.order])
         kept = self._rows_with_values(starts, ends)
 
         times, values = starts[kept], self.values[kept]
@@ -113,31 +111,22 @@ class CurveRows:
         shortest = np.diff(self.times).min() if len(self.times) > 1 else 0.0
         return (ends > ROUND_OFF * shortest) & (starts < self.horizon - SLACK * shortest)
 
-    def _check_stamp(self) -> None:
-        """Times that look like the ends of their periods would be read a whole period late."""
-        if self.rules.stamp or not self.step or self.calendar is None or self.labelled.any():
-            return
-        stamps = self.calendar.stamps
-        day, time = stamps.day[self.order], stamps.time[self.order]
-        fix = 'If each row ends its period, set stamp = "end". If it starts it, set stamp = "start".'
-        if len(self.time_columns) > 1 and (time >= DAY).any():
-            late = int(np.argmax(time >= DAY))
-            raise InputError(f"{self._locate(late)}: the hours run to 24, so they may be ends. {fix}")
-        month_ends = (day + _LAST_DAYS * DAY).astype("datetime64[M]") != day.astype("datetime64[M]")
-        headings = " ".join(folded(self.table.header[column]) for column in self.time_columns)
-        if month_ends.all() and (np.diff(day) >= _SHORTEST_MONTH * DAY).all():
-            sign = "every date is at the end of a month"
-        elif (time == DAY).any() or (stamps.numbered and time.min() == HOUR):
-            sign = "the hours run from 1 to 24"
-        elif _ENDING.search(headings):
-            sign = "the time column's name speaks of an end"
-        else:
-            return
-        warnings.warn(
-            f"{self.table.source}: {sign}, but each row is read as the start of its period. {fix}",
-            SolverWarning,
-            stacklevel=2,
-        )
+    def _check_stamps(self) -> None:
+        if self.step and self.calendar is not None and not self.labelled.any():
+            headings = [self.table.header[column] for column in self.time_columns]
+            curve_doubts.check_stamps(self.table.source, headings, self.calendar.stamps, self.rules.stamp)
+
+    def _check_months(self, days: np.ndarray) -> None:
+        """Under `uneven`, plain dates cannot show that a month is missing, but they can suggest it."""
+        odd = curve_doubts.odd_months(days) & self._matters(self.times[:-1], self.times[1:])
+        if odd.any():
+            row = int(odd.argmax())
+            warnings.warn(
+                f"{self._locate(row + 1)}: a month may be missing after {self._mention(row)}. Add it, or "
+                "label the rows with their periods, as in Feb-27, Q2 27 or 2027-02-01 - 2027-03-31.",
+                SolverWarning,
+                stacklevel=2,
+            )
 
     def _check_repeats(self) -> None:
         repeats = np.flatnonzero(np.diff(self.times) == 0)

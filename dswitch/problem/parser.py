@@ -32,7 +32,7 @@ _ADVICE = {
     "|": "Write 'or'.",
     "if": "Write where(condition, a, b).",
     ",": "Write decimals with a point.",
-    "\u2212": "Use the plain minus sign, -.",
+    **dict.fromkeys("\u2212\u2013\u2014", "Use the plain minus sign, -."),
 }
 
 

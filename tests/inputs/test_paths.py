@@ -26,7 +26,7 @@ def test_any_label_is_a_path(read, label, position):
     labels = ["a", "b"]
     labels.insert(position, label)
     rows = [f"{name},{t},{10 * i + t}" for i, name in enumerate(labels) for t in (0, 1)]
-    paths = read(["path,time,x", "# made by hand", *rows, "Source: desk 4"])
+    paths = read(["path,time,x", ",,-", "# made by hand", *rows, "Source: desk 4"])
     assert paths.path.values.tolist() == labels
     assert paths.x.values.tolist() == [[0, 1], [10, 11], [20, 21]]
 
@@ -57,6 +57,7 @@ def test_columns_of_several_states_are_matched_by_label(read):
     ("lines", "states", "message"),
     [
         (["time,x,x_high", "0,1,2"], "x", "'x', 'x_high' may all be paths"),
+        (["time,x,,", "0,1.5,2,3"], "x", "column 4 holds numbers, but has no name"),
         (["time,power,gas", "0,1,2"], "x", "no column 'x'"),
         (["time,x_1,x_2,y", "0,1,2,3"], "xy", "those of y do not match"),
         (["path,time,x,x.1", "a,0,1,2"], "x", "one of the two layouts"),

@@ -135,6 +135,7 @@ def test_a_label_lasts_its_period(read, labels, days):
     [
         (["Jan-27", "Feb-27", "Q2 27"], r"gap of 31 day.*'Feb-27'"),
         (["Jan-27", "Mar-27", "May-27"], r"gap of 28 day.*'Jan-27'"),
+        (["2027-01-01 - 2027-02-01", "2027-03-01 - 2027-06-01"], "gap of 28 day"),
         (["Q1 27", "Mar-27", "Q2 27"], r"'Mar-27'.*overlaps.*'Q1 27'"),
         (["Jan-27", "Q1 27", "Q2 27"], r"'Q1 27'.*overlaps.*'Jan-27'"),
         (["Win-26", "Dec-26", "Sum-27"], r"'Dec-26'.*overlaps.*'Win-26'"),
@@ -152,6 +153,17 @@ def test_a_gap_in_labels_beyond_the_horizon_or_under_a_line(read):
     assert_counts(read(lines, 24 * 59), [0, 24 * 31, 24 * 59])
     with pytest.warns(SolverWarning, match="gap of 31 day"):
         assert read(lines, 24 * 90, between="linear")(90 / 365) == 2
+
+
+def test_plain_dates_that_skip_a_month(read):
+    assert (
+        read(
+            counted(["2027-01-01", "2027-02-01", "2027-03-01", "2027-04-01", "2027-07-01"]), 4400, uneven=True
+        )(0.3)
+        == 3
+    )
+    with pytest.warns(SolverWarning, match="a month may be missing after row 3"):
+        read(counted(["2027-01-01", "2027-02-01", "2027-04-01", "2027-07-01"]), 4400, uneven=True)
 
 
 def hourly(day, hours):
@@ -209,6 +221,8 @@ def test_stamps_that_end_their_period(read):
     assert_counts(read(counted([1, 2, 3]), 3 * 8760, None, stamp="end"), 8760 * np.arange(4))
     with pytest.raises(InputError, match="before the horizon"):
         read(months, 24 * 91, stamp="end")
+    with pytest.warns(SolverWarning, match="a day short"):
+        read(counted(["2027-01-31 00:00", "2027-02-28 00:00"]), 24, stamp="end")
 
 
 @pytest.mark.parametrize(
@@ -236,6 +250,13 @@ def test_a_dotted_month_shows_no_decimal_mark(read, months):
     assert read(lines, 24, start, decimal=",")(0) == 3.125
 
 
+@pytest.mark.parametrize(("cells", "time"), [(("10.27", "11.27"), "t"), (("0.00", "1.00"), ["t", "other"])])
+def test_nor_does_another_column_of_months_or_hours(read, cells, time):
+    lines = ["t;other;price", f"2027-01-01;{cells[0]};3,125", f"2027-01-02;{cells[1]};2,950"]
+    with pytest.raises(InputError, match=r"ambiguous.*decimal"):
+        read(lines, 24, time=time)
+
+
 @pytest.mark.parametrize(
     "lines",
     [
@@ -243,6 +264,7 @@ def test_a_dotted_month_shows_no_decimal_mark(read, months):
         ["t,price,note", "0,980", "1,1,250"],
         ["t,price,note", "0,1,100,", "1,1,250,"],
         ["t,price,flag", "0,980,", "1,1,250.5"],
+        ["t,price,mw,flag", "0,980,5", "1,1,250,5"],
         ["t,price,", "0,40,", "1,1,250"],
         ["t,price,note", "0,40,", "1,40,5,"],
         ["t,volume,price,note", "0,900,40,", "1,1,250,41,"],
@@ -256,6 +278,12 @@ def test_a_number_that_a_comma_split(read, lines):
 def test_whole_numbers_side_by_side_are_not_one(read):
     for lines in (["t,price,mw", "0,40,250", "1,41,300"], ["t,price,mw", "0,40.5,250,", "1,41,300,"]):
         assert read(lines, 2 * 8760, None)(1) == 41
+
+
+def test_a_split_that_cannot_be_ruled_out(read):
+    for lines in (["t,price,mw", "0,1,100,", "1,1,250,"], ["t,price,mw", "0,4,", "1,1,250"]):
+        with pytest.warns(SolverWarning, match="looks like one number"):
+            assert read(lines, 2 * 8760, None)(1) == 1
 
 
 def test_rows_are_not_dropped_in_silence(read):
@@ -300,10 +328,19 @@ def test_workbooks(read, tmp_path):
         read(keys | {"sheet": "gas", "uneven": True}, 24 * 80)
 
 
+def test_a_workbooks_hour_24(read, tmp_path):
+    book = workbook(tmp_path / "c.xlsx", s=[["d", "h", "price"], [NEW_YEAR, 0.5, 0], [NEW_YEAR, 1, 1]])
+    book["s"]["B2"].number_format = book["s"]["B3"].number_format = "h:mm"
+    book.save(tmp_path / "c.xlsx")
+    keys = {"file": "c.xlsx", "time": ["d", "h"], "column": "price", "stamp": "end"}
+    assert_counts(read(keys, 24), [0, 12, 24])
+
+
 INDEXES = {
     "hours": (pd.date_range(AUTUMN, periods=5, freq="h"), range(6)),
     "hours in a zone": (pd.date_range(AUTUMN, periods=5, freq="h", tz=BERLIN), range(6)),
     "days in a zone": (pd.date_range(AUTUMN, periods=2, tz=BERLIN), [0, 25, 49]),
+    "days in UTC": (pd.date_range(AUTUMN, periods=2, tz="UTC"), [0, 24, 48]),
     "months": (pd.period_range("2027-10", periods=2, freq="M"), [0, 24, 24 * 31]),
     "days as dates": (pd.Index(pd.date_range(AUTUMN, periods=2).date), [0, 24, 48]),
     "labels": (pd.Index(["Q4 27", "Cal-28"]), [0, 24 * 62, 24 * 428]),
