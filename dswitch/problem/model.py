@@ -138,11 +138,7 @@ class Problem:
             "decisions": decisions,
             "max_switches": max_switches,
         }
-        slips.check_unused(
-            self.names.unused(),
-            [key for key, value in given.items() if value is not None],
-            self.names.numbers,
-        )
+        self._check_unused([key for key, value in given.items() if value is not None])
         source = {
             "horizon": self.horizon,
             "discount": self.discount,
@@ -184,6 +180,9 @@ class Problem:
     def scope(self, t: Any, x: Sequence[Any] | np.ndarray) -> Scope:
         """The names' values at time `t`, on points `x`: one array per state, which broadcast together."""
         return Scope(self.names, self.curves, t, dict(zip(self.state_names, x, strict=True)))
+
+    def _check_unused(self, given: list[str]) -> None:
+        slips.check_unused(self.names.unused(), given, self.names.numbers)
 
     def _claim(self, name: str, section: str) -> None:
         key = f"{section}.{name}"

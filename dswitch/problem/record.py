@@ -18,6 +18,13 @@ _TIMES = 10_000  # enough to notice an edit to one hour of a year
 _SOLVED: dict[str, Problem] = {}
 
 
+class _StoredProblem(Problem):
+    """A problem that was accepted when it was solved."""
+
+    def _check_unused(self, given: list[str]) -> None:
+        """A record has `horizon` and its like as numbers, so parameters that only they used look unused."""
+
+
 def to_json(problem: Problem) -> str:
     """The problem's keys. A callable stands as a digest of its values on trial points."""
     known = [*problem.coefficients, *problem.names.definitions.values()]
@@ -39,7 +46,7 @@ def from_json(text: str, given: Problem | None = None) -> Problem:
             raise InputError(f"problem: it is not the one that this result solved: {changed}.")
         return given
     if _CALLABLE not in text:
-        return Problem(**json.loads(text))
+        return _StoredProblem(**json.loads(text))
     if text not in _SOLVED:
         raise InputError(
             "This result's problem has Python callables, which a store does not keep. "

@@ -47,6 +47,7 @@ def test_a_parameter_that_only_an_unused_definition_uses():
         {"regime": {"on": {"profit": lambda discount: discount}}},
         {"regime": {"on": {}, "start": {}}, "cost": {"on": {"start": "discount"}, "start": {"on": 1}}},
         {"discount": "discount / 100"},
+        {"decisions": None, "horizon": "decisions / 12", "parameters": {"decisions": 12}},
     ],
 )
 def test_a_parameter_that_is_used_may_have_any_name(keys):
