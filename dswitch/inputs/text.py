@@ -21,6 +21,7 @@ _MARKS = (
 
 
 def _encoding(data: bytes) -> str:
+    """By the byte-order mark. Without one, UTF-16 shows itself by the zeros in its ASCII characters."""
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
@@ -43,6 +44,7 @@ def _decode(data: bytes, path: Path) -> str:
 
 
 def read_text(path: Path, limit: int, advice: str = "") -> str:
+    """A file's text with plain line ends. `advice` ends the message for a file of over `limit` bytes."""
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
@@ -54,6 +56,7 @@ def read_text(path: Path, limit: int, advice: str = "") -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """The content of a TOML file. Bad syntax is reported with its line and the likely fix."""
     text = read_text(path, MAX_FILE_BYTES, "Put long series in a [curve] CSV.")
     try:
         return tomllib.loads(text)
@@ -64,6 +67,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _hint(text: str, message: str) -> str:
+    """The line that the parser's message is about, and how to mend it."""
     place = re.search(r"line (\d+)", message)
     line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
     if re.search("[\u2018\u2019\u201c\u201d]", line):

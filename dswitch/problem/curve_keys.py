@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ import pandas as pd
 from dswitch.errors import InputError, suggestion
 from dswitch.inputs.files import read_table
 from dswitch.inputs.frames import read_frame
+from dswitch.inputs.keys import Keys
 from dswitch.inputs.table import Limit, Options, Wanted, check_choice
 from dswitch.problem.curve_rows import CurveRows, Rules
 from dswitch.problem.curves import Curve, check_cover, plain_end
@@ -23,9 +23,6 @@ _FILE_KEYS = ("file", "time", "column", "sheet", *_ROW_KEYS)
 _SERIES_KEYS = ("values", *_ROW_KEYS)
 _INLINE_KEYS = ("times", "values", "between")
 _CHOICES = {"between": ("step", "linear"), "stamp": ("start", "end"), "missing": ("error", "skip")}
-
-Keys = Mapping[str, Any]
-"""A table as the user wrote it, whose values are still to be checked."""
 
 
 def read_curve(name: str, entry: object, folder: Path, start: datetime | None, horizon: float) -> Curve:

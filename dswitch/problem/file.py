@@ -17,21 +17,16 @@ from dswitch.problem.slips import TOP_LEVEL
 _KEYS = tuple(inspect.signature(Problem).parameters)
 
 
-def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
+def load(source: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Problem:
     """Read a problem from a TOML file, or take a bundled example by name.
 
     `overrides` replaces dotted keys of the file, as in `{"state.x.initial": 2.5}`.
     """
-    path = Path(source).expanduser()
-    if not path.is_file() and str(source) in examples.names():
-        path = examples.path(str(source))
-    elif not path.exists():
-        nearby = [str(file) for file in sorted(path.parent.glob("*.toml"))]
-        known = suggestion(str(source), [*nearby, *examples.names()])
-        raise InputError(f"{source}: no such problem file or bundled example. {known}")
+    path = _find(source)
     content = read_toml(path)
+    # The method's paths in the file are relative to it, but one in an override is not.
     method = content.get("method")
-    for key in ("quantizer", "tree"):  # a path in the file is relative to it; one in an override is not
+    for key in ("quantizer", "tree"):
         if isinstance(method, dict) and isinstance(method.get(key), str) and "://" not in method[key]:
             method[key] = str(path.parent / Path(method[key]).expanduser())
     for key, value in (overrides or {}).items():
@@ -45,19 +40,36 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = N
         if isinstance(entry, dict) and isinstance(entry.get("file"), str):
             entry["file"] = str(path.parent / Path(entry["file"]).expanduser())
     problem = Problem(**{"state": {}, "regime": {}, **content})
+    _warn_of_overruled(problem, content)
+    return problem
+
+
+def _find(source: str | os.PathLike[str]) -> Path:
+    """The file of this name or, if there is none, the bundled example."""
+    path = Path(source).expanduser()
+    if not path.is_file() and str(source) in examples.names():
+        return examples.path(str(source))
+    if not path.exists():
+        nearby = [str(file) for file in sorted(path.parent.glob("*.toml"))]
+        known = suggestion(str(source), [*nearby, *examples.names()])
+        raise InputError(f"{source}: no such problem file or bundled example. {known}")
+    return path
+
+
+def _warn_of_overruled(problem: Problem, content: keys.Keys) -> None:
+    """An unused parameter that is named as a top-level key looks as if it set that key."""
     for name, key in problem.names.unused().items():
-        # Only a file shows this: a stored problem has lost the expressions of its top-level keys.
         if name in TOP_LEVEL and name in content and name != "start":
             warnings.warn(
                 f"{key} is not used: the problem's own {name}, at the top of the file, is what counts. "
                 f'Remove one, or write {name} = "{name}" at the top.',
                 SolverWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-    return problem
 
 
-def _override(content: dict[str, Any], key: str, value: Any) -> None:
+def _override(content: dict[str, Any], key: str, value: object) -> None:
+    """Set a dotted key in a file's content, adding the tables on the way to it."""
     *parents, last = (part.strip().strip("\"'") for part in key.split("."))
     # A misspelt name would add an entry that nothing reads, and leave the answer unchanged.
     if parents in (["parameters"], ["define"]):

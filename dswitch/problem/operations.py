@@ -6,32 +6,36 @@ dropped only where the other side of `and` or `or`, or the branch taken by `wher
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+Values: TypeAlias = Any
+"""A float, or an array with one for each point. NumPy's types cannot say that both broadcast alike."""
 
-def _compare(test: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+
+def _compare(test: Callable[[Values, Values], Values], a: Values, b: Values) -> Values:
     return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
 
-def _truth(a: Any) -> Any:
+def _truth(a: Values) -> Values:
+    """0 for zero and 1 for any other number. NaN stays NaN."""
     return np.abs(np.sign(a))
 
 
-def _both(a: Any, b: Any) -> Any:
+def _both(a: Values, b: Values) -> Values:
     return np.where((a == 0) | (b == 0), 0.0, _truth(a) * _truth(b))
 
 
-def _not(a: Any) -> Any:
+def _not(a: Values) -> Values:
     return 1.0 - _truth(a)
 
 
-def _either(a: Any, b: Any) -> Any:
+def _either(a: Values, b: Values) -> Values:
     return _not(_both(_not(a), _not(b)))
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
+def _where(condition: Values, a: Values, b: Values) -> Values:
     return np.where(np.isnan(condition), np.nan, np.where(condition, a, b))
 
 
@@ -51,7 +55,7 @@ _UNARY = {
         *("arcsin", "arccos", "arctan", "asin", "acos", "atan"),
     )
 }
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Values]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,

@@ -12,18 +12,20 @@ from dswitch.problem.operations import CONSTANTS, FUNCTIONS
 
 MAX_DEPTH = 100
 MAX_LENGTH = 20_000
+_SHOWN = 80  # characters of an expression in a message
 
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
     r"|(?P<symbol>\*\*|//|<=|>=|==|!=|\S))"
 )
-_NOT, _COMPARE, _SIGN, _POWER = 3, 4, 7, 8
+# How tightly each kind of operator binds, from the loosest.
+_OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
 _BINDING = {
-    "or": 1,
-    "and": 2,
+    "or": _OR,
+    "and": _AND,
     **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARE),
-    **dict.fromkeys(("+", "-"), 5),
-    **dict.fromkeys(("*", "/", "//", "%"), 6),
+    **dict.fromkeys(("+", "-"), _SUM),
+    **dict.fromkeys(("*", "/", "//", "%"), _PRODUCT),
     "^": _POWER,
 }
 _ADVICE = {
@@ -44,6 +46,7 @@ class Instruction(NamedTuple):
 
 
 def parse(text: str, key: str, names: Collection[str]) -> list[Instruction]:
+    """The program for an expression in these names. Messages call it by its dotted `key`."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"{key}: over the limit of {MAX_LENGTH} characters. Name its parts in [define].")
     parser = _Parser(text, key, names)
@@ -53,27 +56,39 @@ def parse(text: str, key: str, names: Collection[str]) -> list[Instruction]:
     return program
 
 
+class _Token(NamedTuple):
+    kind: str | None  # "number", "name" or "symbol"; None after the last
+    text: str
+    end: int  # its position in the expression
+
+
 class _Parser:
+    """Recursive descent with precedence climbing. Each method takes tokens, and returns their program."""
+
     def __init__(self, text: str, key: str, names: Collection[str]) -> None:
         self.text, self.key, self.names = text, key, names
-        self.tokens = [(m.lastgroup, m[0].strip(), m.end()) for m in _TOKEN.finditer(text.rstrip())]
-        self.tokens.append((None, "", len(text)))
+        self.tokens = [_Token(m.lastgroup, m[0].strip(), m.end()) for m in _TOKEN.finditer(text.rstrip())]
+        self.tokens.append(_Token(None, "", len(text)))
         self.at = 0
 
     def peek(self) -> str:
-        token = self.tokens[self.at][1]
+        """The next token, which is empty at the end."""
+        token = self.tokens[self.at].text
         return "^" if token == "**" else token
 
     def accept(self, token: str) -> bool:
-        found = self.peek() == token
-        self.at += found
-        return found
+        """Take the next token if it is this one."""
+        if self.peek() != token:
+            return False
+        self.at += 1
+        return True
 
     def fail(self, cause: str) -> NoReturn:
-        shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
+        shown = self.text if len(self.text) <= _SHOWN else self.text[: _SHOWN - 3] + "..."
         raise InputError(f"{self.key} = {shown!r}: {cause}")
 
     def unexpected(self, wanted: str) -> NoReturn:
+        """Fail at the next token, with advice on what its writer may have meant."""
         kind, token, end = self.tokens[self.at]
         if not token:
             self.fail(f"bad syntax: it ends where {wanted} should follow.")
@@ -85,10 +100,11 @@ class _Parser:
         self.fail(f"bad syntax: found {token!r} at character {column}, expected {wanted}. {advice}".strip())
 
     def expression(self, weakest: int, depth: int) -> list[Instruction]:
+        """Operands, joined by the operators that bind more tightly than `weakest`."""
         if depth > MAX_DEPTH:
             self.fail(f"nested over the depth limit of {MAX_DEPTH}. Name its parts in [define].")
         program = self.operand(depth)
-        compared: list[Instruction] = []
+        compared: list[Instruction] = []  # the right side of a comparison just before
         while (binding := _BINDING.get(symbol := self.peek(), 0)) > weakest:
             self.at += 1
             right = self.expression(_SIGN if binding == _POWER else binding, depth + 1)
@@ -102,6 +118,7 @@ class _Parser:
         return program
 
     def operand(self, depth: int) -> list[Instruction]:
+        """A number, a name, a call, a bracket, or a sign or `not` with what it applies to."""
         kind, token, _ = self.tokens[self.at]
         if self.accept("-"):
             return [*self.expression(_SIGN, depth + 1), Instruction("negate", 1)]
@@ -130,6 +147,7 @@ class _Parser:
         self.fail(f"unknown name '{token}'. {suggestion(token, [*self.names, *CONSTANTS])}")
 
     def call(self, name: str, depth: int) -> list[Instruction]:
+        """A function's arguments, from its opening bracket."""
         if name not in FUNCTIONS:
             if name in self.names:
                 self.fail(f"'{name}' is not a function. Write {name} alone, or {name} * (...).")
@@ -144,6 +162,7 @@ class _Parser:
             if not self.accept(",") and self.peek() != ")":
                 self.unexpected("',' or ')'")
         wanted = FUNCTIONS[name]
-        if count != wanted and (wanted or not count):
+        fits = count == wanted if wanted else count > 0
+        if not fits:
             self.fail(f"{name} takes {wanted or 'one or more'} argument(s), and was given {count}.")
         return [*program, Instruction(name, count)]

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,10 +11,24 @@ import numpy as np
 from dswitch.errors import InputError
 from dswitch.problem.coefficients import Coefficient
 from dswitch.problem.model import Problem
+from dswitch.problem.operations import Values
 
 _CALLABLE = "<callable"
 _FINGERPRINT = "<values"
+_LISTED = 4  # differences in one message
+_LEGIBLE = 70  # characters of the longest value that a message shows
+
+# The trials from which a coefficient's digest is made.
+_POINTS = 512
+_DISTANCES = (1e-2, 6)  # of the nearest and the furthest point, relative to the initial state
+_FEW_TIMES = 48  # at which all the points are tried
+_FEW_POINTS = slice(255, None, 64)  # which are tried at all the times
 _TIMES = 10_000  # enough to notice an edit to one hour of a year
+_CALLABLE_TIMES = (1024, 2 * _TIMES)  # the least and the most; between them, one for each decision
+_TIMES_AT_ONCE = 512
+_OFF_ROUND = 0.6180339887  # keeps them off the round times, at which a jump could fall on either side
+_BITS = 24  # that are kept of each value, so that another processor's last bits give the same digest
+
 # A callable cannot be stored, so the problems that were solved in this process are remembered.
 _SOLVED: dict[str, Problem] = {}
 
@@ -29,9 +44,11 @@ def to_json(problem: Problem) -> str:
     """The problem's keys. A callable stands as a digest of its values on trial points."""
     known = [*problem.coefficients, *problem.names.definitions.values()]
 
-    def stand_in(function: Any) -> str:
-        own = [c for c in known if c.function is function][:1]
-        return f"{_CALLABLE} {_digest(problem, own, min(max(problem.decisions or 0, 1024), 2 * _TIMES))}>"
+    times = int(np.clip(problem.decisions or 0, *_CALLABLE_TIMES))
+
+    def stand_in(function: object) -> str:
+        own = [coefficient for coefficient in known if coefficient.function is function]
+        return f"{_CALLABLE} {_digest(problem, own[:1], times)}>"
 
     text = json.dumps(problem.source, default=stand_in)
     if _CALLABLE in text:
@@ -55,13 +72,15 @@ def from_json(text: str, given: Problem | None = None) -> Problem:
     return _SOLVED[text]
 
 
-def differences(old: Any, new: Any) -> str:
+def differences(old: object, new: object) -> str:
     """The keys in which two records differ, in words; empty if there are none."""
     found = list(_differences(old, new, ""))
-    return "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if len(found) > 4 else "")
+    more = f"; and {len(found) - _LISTED} more" if len(found) > _LISTED else ""
+    return "; ".join(found[:_LISTED]) + more
 
 
-def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
+def _differences(old: object, new: object, key: str) -> Iterator[str]:
+    """A phrase for each difference at or under the dotted `key`."""
     if isinstance(old, Mapping) and isinstance(new, Mapping):
         if key.rpartition(".")[2] in ("state", "regime") and set(old) == set(new) and list(old) != list(new):
             yield f"the order of {key} was {', '.join(old)}"
@@ -69,7 +88,9 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
             yield from _differences(old.get(name), new.get(name), f"{key}.{name}" if key else name)
     elif old != new:
         was, now = ("absent" if value is None else json.dumps(value) for value in (old, new))
-        legible = max(len(was), len(now)) < 70 and not any(mark in was for mark in (_CALLABLE, _FINGERPRINT))
+        legible = max(len(was), len(now)) < _LEGIBLE and not any(
+            mark in was for mark in (_CALLABLE, _FINGERPRINT)
+        )
         yield f"{key} was {was} and is now {now}" if legible else f"{key} has changed"
 
 
@@ -93,7 +114,10 @@ def law_of(problem: Problem) -> dict[str, Any]:
 
 
 def law_differences(old: dict[str, Any], new: dict[str, Any]) -> str:
-    """A fingerprint is taken around the initial state, so it says nothing until the rest agrees."""
+    """How two results of `law_of` differ, in words; empty if they do not.
+
+    Digests are taken around the initial state, so they are compared only once the rest agrees.
+    """
 
     def outline(law: dict[str, Any]) -> dict[str, Any]:
         blank = {"drift": None, "volatility": None}
@@ -103,24 +127,34 @@ def law_differences(old: dict[str, Any], new: dict[str, Any]) -> str:
 
 
 def _digest(problem: Problem, coefficients: list[Coefficient], times: int = _TIMES) -> str:
-    """Of the values at many points and a few times, and at a few points and many `times`."""
-    rng = np.random.default_rng(0)
-    spread = rng.uniform(-1, 1, (len(problem.states), 512)) * np.geomspace(1e-2, 6, 512)
-    x = []
-    for s, u in zip(problem.states, spread, strict=True):
-        scaled, shifted = s.initial * np.exp(u), s.initial + u * (1 + abs(s.initial))
-        x.append(np.clip(np.where(s.log | (np.arange(512) % 2 == 0), scaled, shifted), s.low, s.high))
+    """A hash of the coefficients' values: at many points and a few times, and at a few points and `times`.
+
+    Stores hold these hashes, so nothing that goes into one may change.
+    """
+    x = _trial_points(problem)
     digest = hashlib.sha256()
     for coefficient in coefficients:
-        trials: list[tuple[Any, list[np.ndarray]]] = [(0.0, x)]
+        trials: list[tuple[Values, list[np.ndarray]]] = [(0.0, x)]
         if "t" in coefficient.uses:
-            trials = [(t, x) for t in np.linspace(0, problem.horizon, 48).tolist()]
-            # Off the round times, at which a jump could fall on either side.
-            dense = (np.arange(times) + 0.6180339887) * problem.horizon / times
-            few = [points[255::64, None] for points in x]
-            trials += [(part, few) for part in np.array_split(dense, -(-times // 512))]
+            trials = [(t, x) for t in np.linspace(0, problem.horizon, _FEW_TIMES).tolist()]
+            dense = (np.arange(times) + _OFF_ROUND) * problem.horizon / times
+            few = [points[_FEW_POINTS, None] for points in x]
+            trials += [(part, few) for part in np.array_split(dense, math.ceil(times / _TIMES_AT_ONCE))]
         for t, points in trials:
-            # Rounded, so that another processor's last bits give the same digest.
             mantissa, exponent = np.frexp(problem.scope(t, points)[coefficient])
-            digest.update(np.nan_to_num(np.ldexp(np.round(mantissa * 2**24), exponent) + 0.0).tobytes())
+            rounded = np.ldexp(np.round(mantissa * 2**_BITS), exponent) + 0.0  # which turns -0 into 0
+            digest.update(np.nan_to_num(rounded).tobytes())
     return digest.hexdigest()[:16]
+
+
+def _trial_points(problem: Problem) -> list[np.ndarray]:
+    """Fixed points for each state, ever further from its initial value: by factors and by shifts in turn."""
+    rng = np.random.default_rng(0)
+    spread = rng.uniform(-1, 1, (len(problem.states), _POINTS)) * np.geomspace(*_DISTANCES, _POINTS)
+    even = np.arange(_POINTS) % 2 == 0
+    x = []
+    for state, distance in zip(problem.states, spread, strict=True):
+        scaled = state.initial * np.exp(distance)
+        shifted = state.initial + distance * (1 + abs(state.initial))
+        x.append(np.clip(np.where(state.log | even, scaled, shifted), state.low, state.high))
+    return x

@@ -26,8 +26,10 @@ _SHORT_DATE = re.compile(rf"{_YEAR}[-/]1[012]|1[012][-/]{_YEAR}|(?!1/){_DAY}([-/
 def check_placement(tables: Mapping[str, object]) -> None:
     """Refuse a top-level key that stands in one of these tables, where it could mean nothing else."""
     for section, table in tables.items():
-        for name, value in table.items() if isinstance(table, Mapping) else ():
-            if section in ("parameters", "define"):
+        if not isinstance(table, Mapping):
+            continue
+        for name, value in table.items():
+            if section in ("parameters", "define"):  # A number there may be meant: see `check_unused`.
                 if name == "start" and (isinstance(value, date) or _DATE.match(str(value))):
                     _refuse_misplaced(section, name)
             elif name in TOP_LEVEL and isinstance(value, numbers.Real | str | date):
@@ -64,15 +66,19 @@ def check_not_date(source: object, key: str) -> None:
         )
 
 
-def check_horizon(source: object, years: float | None, start: datetime | None) -> None:
-    """Refuse a horizon that is a date. `years` is its value as a number, once that is known."""
+def check_horizon_not_date(source: object, start: datetime | None) -> None:
+    """Refuse a horizon that is written as a date, and say how to write its length."""
     text = source.strip() if isinstance(source, str) else ""
     dated = isinstance(source, date) or _DATE.fullmatch(text.partition("T")[0].partition(" ")[0])
     if dated or (start is not None and _SHORT_DATE.fullmatch(text)):
         raise InputError(
             f"horizon: {source} is a date, but the horizon is a length of time. {_length(source, start)}"
         )
-    if start is not None and years is not None and years >= _EARLIEST_YEAR:
+
+
+def check_horizon_in_years(years: float, start: datetime | None) -> None:
+    """Refuse a horizon such as 2028 or 8760, which with a `start` would be that many years."""
+    if start is not None and years >= _EARLIEST_YEAR:
         raise InputError(
             f"horizon: with a start, time is in years, so this is {years:,.0f} years. {_length(None, start)}"
         )
