@@ -161,14 +161,14 @@ def _labelled(table: Table, state: str, exact: list[int], suffixed: list[tuple[s
     doubtful = bool(exact) and not all(label.isdigit() for label, _ in suffixed)
     if doubtful and "path" in table:
         return {"": table.column(state)}
-    if doubtful or len(own) < len(exact) + len(suffixed):
+    first = "0" if "1" in own else "1"  # the label of the column that has none
+    if doubtful or len(own) < len(exact) + len(suffixed) or (exact and first in own):
         names = [table.header[column] for column in (*exact, *(column for _, column in suffixed))]
         raise InputError(
             f"{table.source}: the columns {_listing(names)} may all be paths of {state}. If they are, "
             f"name them {state}_1, {state}_2 and so on. If not, remove or rename the others."
         )
     if len(own) > 1:
-        first = "0" if "1" in own else "1"
         return {label or first: column for label, column in own.items()}
     return own
 

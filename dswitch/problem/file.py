@@ -12,7 +12,7 @@ from dswitch.errors import InputError, SolverWarning, suggestion
 from dswitch.inputs import keys
 from dswitch.inputs.text import read_toml
 from dswitch.problem.model import Problem
-from dswitch.problem.slips import TOP_LEVEL
+from dswitch.problem.slips import doubts_about_unused
 
 _KEYS = tuple(inspect.signature(Problem).parameters)
 
@@ -40,7 +40,8 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, object] | None 
         if isinstance(entry, dict) and isinstance(entry.get("file"), str):
             entry["file"] = str(path.parent / Path(entry["file"]).expanduser())
     problem = Problem(**{"state": {}, "regime": {}, **content})
-    _warn_of_overruled(problem, content)
+    for doubt in doubts_about_unused(problem.names.unused(), content):
+        warnings.warn(doubt, SolverWarning, stacklevel=2)
     return problem
 
 
@@ -54,18 +55,6 @@ def _find(source: str | os.PathLike[str]) -> Path:
         known = suggestion(str(source), [*nearby, *examples.names()])
         raise InputError(f"{source}: no such problem file or bundled example. {known}")
     return path
-
-
-def _warn_of_overruled(problem: Problem, content: keys.Keys) -> None:
-    """An unused parameter that is named as a top-level key looks as if it set that key."""
-    for name, key in problem.names.unused().items():
-        if name in TOP_LEVEL and name in content and name != "start":
-            warnings.warn(
-                f"{key} is not used: the problem's own {name}, at the top of the file, is what counts. "
-                f'Remove one, or write {name} = "{name}" at the top.',
-                SolverWarning,
-                stacklevel=3,
-            )
 
 
 def _override(content: dict[str, Any], key: str, value: object) -> None:

@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from datetime import date, datetime
 from typing import NoReturn
 
@@ -11,6 +11,10 @@ from dswitch.inputs.dates import YEAR, parse_start
 
 TOP_LEVEL = ("horizon", "discount", "decisions", "max_switches", "start")
 
+_OWN_TABLE = {
+    **dict.fromkeys(("profit", "terminal", "min_stay"), "[regime.NAME]"),
+    **dict.fromkeys(("drift", "volatility"), "[state.NAME]"),
+}
 _MOVE_UP = "TOML puts a key under the last [table] above it, so move it above the file's first table."
 _EARLIEST_YEAR = 1900  # a horizon of this many years is a date that was typed as a number
 
@@ -53,6 +57,20 @@ def check_unused(unused: Mapping[str, str], given: Collection[str], values: Mapp
                 f"{key}: no expression uses it, and it does not set the problem's {meant} from there. "
                 f"{_MOVE_UP} If it is not needed, remove it."
             )
+
+
+def doubts_about_unused(unused: Mapping[str, str], given: Collection[str]) -> Iterator[str]:
+    """Warnings about the other unused names that look as if they set something. `given` has a file's keys."""
+    for name, key in unused.items():
+        if name in TOP_LEVEL and name in given and name != "start":
+            yield (
+                f"{key} is not used: the problem's own {name}, at the top of the file, is what counts. "
+                f'Remove one, or write {name} = "{name}" at the top.'
+            )
+        elif name in _OWN_TABLE:
+            yield f"{key} is not used. If it is meant as the {name}, move it under {_OWN_TABLE[name]}."
+        elif re.match(r"(?i)discount_|interest", name) and "discount" not in given:
+            yield f'{key} is not used. To discount at that rate, write discount = "{name}" at the top.'
 
 
 def check_not_date(source: object, key: str) -> None:

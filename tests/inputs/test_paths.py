@@ -58,6 +58,7 @@ def test_columns_of_several_states_are_matched_by_label(read):
     [
         (["time,x,x_high", "0,1,2"], "x", "'x', 'x_high' may all be paths"),
         (["time,x,,", "0,1.5,2,3"], "x", "column 4 holds numbers, but has no name"),
+        (["time,x,x_0,x_1", "0,1,2,3"], "x", "may all be paths"),
         (["time,power,gas", "0,1,2"], "x", "no column 'x'"),
         (["time,x_1,x_2,y", "0,1,2,3"], "xy", "those of y do not match"),
         (["path,time,x,x.1", "a,0,1,2"], "x", "one of the two layouts"),

@@ -55,6 +55,12 @@ def test_a_parameter_that_is_used_may_have_any_name(keys):
     assert record.from_json(record.to_json(problem)).source == problem.source
 
 
+@pytest.mark.parametrize(("name", "advice"), [("min_stay", r"\[regime"), ("discount_rate", 'discount = "')])
+def test_other_unused_names_that_look_like_keys(load, name, advice):
+    with pytest.warns(SolverWarning, match=rf"parameters\.{name} is not used.*{advice}"):
+        load(BARE.replace("[parameters]", f"[parameters]\n{name} = 0.5"))
+
+
 def test_a_parameter_that_the_key_overrules(load):
     with pytest.warns(SolverWarning, match=r"parameters\.discount is not used"):
         assert load(PLANT.replace("[parameters]", "[parameters]\ndiscount = 0.5")).discount == 0.1
