@@ -1,17 +1,15 @@
 """From a problem to a result: choose the method, check the plan, run it, label what it wrote."""
 
 import contextlib
-import errno
 import os
-import sys
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from dswitch import methods
-from dswitch.errors import InputError, RunError, SolverWarning
+from dswitch.errors import InputError, SolverWarning
 from dswitch.marginal.plan import TreePlan
 from dswitch.markovian.plan import LatticePlan
 from dswitch.methods import Marginal, Markovian
@@ -21,8 +19,16 @@ from dswitch.process.checks import check_problem
 from dswitch.process.dynamics import Dynamics
 from dswitch.runtime.executor import Executor
 from dswitch.runtime.run import Progress, Room, Run
-from dswitch.store import reading, schema, workspace
+from dswitch.store import publishing, reading, schema, starting
+from dswitch.store.claim import Claim, check_visible
+from dswitch.store.failures import storage_errors
 from dswitch.store.location import Location
+from dswitch.store.workspace import Memory
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Plan = LatticePlan | TreePlan
 
 
 def solve(
@@ -30,7 +36,7 @@ def solve(
     method: Markovian | Marginal | None = None,
     *,
     store: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> xr.Dataset:
@@ -42,19 +48,21 @@ def solve(
         store: A path or URL for the Zarr result. If it holds an unfinished run of the same problem and
             method, that run goes on; if a finished one, that is returned. By default, memory.
         client: A `distributed.Client`. By default the current one, or else this machine's cores.
-        overwrite: Replace whatever dswitch result the store holds.
+        overwrite: Replace whatever dswitch result the store holds. It stays until the new one is ready.
         progress: Show a bar on standard error during long work.
 
     Returns:
         `value` and `policy` by time, regime and state, and `initial_value` and `initial_error` by regime.
 
     Raises:
-        ValueError: For bad input, with its place, its cause and the fix.
+        InputError: For bad input or a damaged store, with its place, its cause and the fix.
+        RunError: If the run fails for another reason, such as a full disk or a lost cluster.
     """
     return execute(plan(problem, method), store, client, overwrite, progress)
 
 
-def plan(problem: Problem, method: methods.Method | None = None) -> LatticePlan | TreePlan:
+def plan(problem: Problem, method: methods.Method | None = None) -> Plan:
+    """Choose the method and its first sizes, and check the problem on a sample of points."""
     if not isinstance(problem, Problem):
         raise InputError(
             f"problem: expected a Problem, and found a {type(problem).__name__}. Use dswitch.load(path)."
@@ -79,94 +87,89 @@ def plan(problem: Problem, method: methods.Method | None = None) -> LatticePlan 
 
 
 def execute(
-    chosen: LatticePlan | TreePlan, store: Any, client: Any, overwrite: bool, progress: bool
+    chosen: Plan, store: object, client: "Client | None", overwrite: bool, progress: bool
 ) -> xr.Dataset:
+    """Carry out a plan, unless the store holds its result already. The other arguments are `solve`'s."""
     location = None if store is None else Location(store)
     with storage_errors(location):
         result = finished(chosen, location, overwrite)
         if result is None:
-            result = _run(chosen, location, Executor(client), overwrite, Progress(progress))
-    if "warning" in result.attrs:
-        warnings.warn(result.attrs["warning"], SolverWarning, stacklevel=3)
+            executor = Executor(client)
+            with contextlib.closing(Progress(progress)) as bar:
+                if location is None:
+                    result = _run_without_store(chosen, executor, bar)
+                else:
+                    result = _run_in_store(chosen, executor, bar, location, overwrite)
+    warn_of_miss(result)
     return result
 
 
-def finished(
-    chosen: LatticePlan | TreePlan, location: Location | None, overwrite: bool = False
-) -> xr.Dataset | None:
-    """The store's result, if it has this plan's. Raises if it holds anything else."""
-    found = location and workspace.existing(location, _identity(chosen), overwrite)
-    return reading.open_result(location) if found and found["status"] == "complete" else None
+def finished(chosen: Plan, location: Location | None, overwrite: bool = False) -> xr.Dataset | None:
+    """The store's result, if it has this plan's. Raises if it is damaged, or holds anything else."""
+    if location is None:
+        return None
+    with storage_errors(location):
+        found = starting.survey(location, _identity(chosen), overwrite)
+    return reading.open_result(location) if found.solved else None
 
 
-@contextlib.contextmanager
-def storage_errors(location: Location | None) -> Iterator[None]:
-    """Put the failures of disks and object stores into words."""
-    earlier = sys.exception()
-    try:
-        yield
-    except Exception as error:
-        # Clean-up that an interrupt breaks into may fail in its turn, as shutil.rmtree does.
-        cause = error.__context__
-        while cause is not None and cause is not earlier:
-            if isinstance(cause, KeyboardInterrupt):
-                raise cause from None
-            cause = cause.__context__
-        place = location or "The temporary folder"
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise RunError(
-                f"{place}: the disk is full. Make room, and repeat the command to resume."
-            ) from error
-        if isinstance(error, OSError) or type(error).__module__.startswith(("botocore", "aiohttp")):
-            fix = (
-                "Check the path and its permissions"
-                if location is None or location.local
-                else "Check the bucket, the endpoint and the credentials"
-            )
-            raise InputError(f"{place} cannot be used: {error}. {fix}.") from error
-        raise
+def warn_of_miss(result: xr.Dataset) -> None:
+    """Repeat the warning that a result carries, on behalf of the caller of `solve`."""
+    if "warning" in result.attrs:
+        warnings.warn(result.attrs["warning"], SolverWarning, stacklevel=4)
 
 
-def _identity(chosen: LatticePlan | TreePlan) -> dict[str, Any]:
+def _identity(chosen: Plan) -> schema.Json:
+    """The attributes that tell one run from another. How often it checkpoints changes no result."""
     request = {key: value for key, value in chosen.method.options().items() if key != "checkpoint"}
     return schema.identity(record.to_json(chosen.dynamics.problem), request)
 
 
-def _disk(location: Location, attrs: dict[str, Any], overwrite: bool) -> float:
-    """A resumed run plans for the disk that it began with, since it has filled some of that itself."""
-    resuming = workspace.existing(location, attrs, overwrite) is not None
-    return max(location.free_bytes(), (resuming and location.read(workspace.FREE_DISK)) or 0)
-
-
-def _run(
-    chosen: LatticePlan | TreePlan,
-    location: Location | None,
-    executor: Executor,
-    overwrite: bool,
-    bar: Progress,
-) -> xr.Dataset:
-    attrs = _identity(chosen)
-    room = Room(executor.resources, None if location is None else _disk(location, attrs, overwrite))
+def _run_without_store(chosen: Plan, executor: Executor, bar: Progress) -> xr.Dataset:
+    attrs, room = _identity(chosen), Room(executor.resources, None)
     chosen.check(room)
-    with contextlib.ExitStack() as stack:
-        stack.callback(bar.close)
-        space = workspace.Memory(attrs)
-        if location is not None:
-            space = stack.enter_context(workspace.claimed(location, attrs, overwrite))
-            if (done := finished(chosen, location)) is not None:  # by another run, just now
-                return done
-            if location.local:
-                location.write(workspace.FREE_DISK, room.disk)
-        elif executor.client is not None or chosen.needs_disk:
-            space = stack.enter_context(workspace.temporary(attrs))
-        if isinstance(space, workspace.Store):
-            for address, error in executor.on_every_worker(space.check_access).items():
-                if isinstance(error, InputError):
-                    raise InputError(
-                        f"{error} The worker is {address}."
-                        + " Give such a store with -o, or store=." * (location is None)
-                    )
-        outcome = chosen.solve(Run(executor, space, room, bar))
-        variables, coords = schema.small_variables(chosen.dynamics.problem, outcome)
-        result = space.finish(variables, coords, outcome.fields, schema.closing(outcome))
-        return result.compute(scheduler="threads") if location is None and space.durable else result
+    if executor.client is None and not chosen.needs_disk:
+        return _solve(chosen, Run(executor, Memory(), room, bar), attrs)
+    with starting.temporary_location() as location, Claim(location) as claim:
+        _check_workers_see(claim, executor, advice=" Give such a store with -o, or store=.")
+        store = starting.begin(claim, attrs, starting.Survey(), location.free_bytes())
+        return _solve(chosen, Run(executor, store, room, bar), attrs).compute(scheduler="threads")
+
+
+def _run_in_store(
+    chosen: Plan, executor: Executor, bar: Progress, location: Location, overwrite: bool
+) -> xr.Dataset:
+    """Everything that could refuse the run comes before `starting.begin`, the first step that deletes."""
+    attrs, free_disk = _identity(chosen), location.free_bytes()
+    if earlier := starting.survey(location, attrs, overwrite).resumable:
+        free_disk = max(free_disk, earlier.free_disk)  # the run has filled some of the disk itself
+    room = Room(executor.resources, free_disk)
+    chosen.check(room)
+    with Claim(location) as claim:
+        found = starting.survey(location, attrs, overwrite)  # another run may have ended just now
+        if found.solved:
+            return reading.open_result(location)
+        if found.resumable and found.resumable.publication:
+            publishing.complete(claim, found.resumable)
+            return reading.open_result(location)
+        _check_workers_see(claim, executor)
+        store = starting.begin(claim, attrs, found, free_disk)
+        try:
+            return _solve(chosen, Run(executor, store, room, bar), attrs)
+        except InputError:
+            if found.has_result and not store.progress:  # there is nothing to resume: leave no trace
+                publishing.clear_work(location)
+            raise
+
+
+def _check_workers_see(claim: Claim, executor: Executor, advice: str = "") -> None:
+    check = partial(check_visible, claim.location, claim.token)
+    for address, answer in executor.on_every_worker(check).items():
+        if isinstance(answer, InputError):  # any other error is that of a worker that has just left
+            raise InputError(f"{answer} The worker is {address}.{advice}")
+
+
+def _solve(chosen: Plan, run: Run, attrs: schema.Json) -> xr.Dataset:
+    outcome = chosen.solve(run)
+    small = schema.small_variables(chosen.dynamics.problem, outcome, attrs)
+    return run.workspace.finish(small, outcome.fields)

@@ -50,7 +50,7 @@ def contents(store: Path) -> dict[Path, bytes]:
 
 def progress(store: Path) -> bytes:
     with contextlib.suppress(FileNotFoundError):
-        return (store / "work/progress.json").read_bytes()
+        return (store / ".work/progress.json").read_bytes()
     return b""
 
 

@@ -30,6 +30,25 @@ default = 0.02
 """
 
 
+def flip_a_bit(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+# Ways in which a file is spoilt.
+DAMAGE = {
+    "deleted": lambda path: path.unlink(),
+    "emptied": lambda path: path.write_bytes(b""),
+    "truncated": lambda path: path.write_bytes(path.read_bytes()[:-3]),
+    "flipped": flip_a_bit,
+}
+
+
+def snapshot(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
 def plant(**changes):
     keys = {
         "horizon": 1.0,
@@ -55,7 +74,7 @@ def black_scholes(spot, strike, sigma, time=1.0):
     return spot * norm.cdf(d) - strike * norm.cdf(d - width), norm.cdf(d)
 
 
-def interrupt(problem, method, store, when):
+def interrupt(problem, method, store, when, **options):
     """Stop a run at its first checkpoint for which when(stage, position) holds."""
     checkpoint = Run.checkpoint
 
@@ -66,7 +85,7 @@ def interrupt(problem, method, store, when):
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Run, "checkpoint", stopping)
-        dswitch.solve(problem, method, store=store)
+        dswitch.solve(problem, method, store=store, **options)
 
 
 def assert_same_bits(first, second):

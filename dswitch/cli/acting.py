@@ -10,7 +10,7 @@ import xarray as xr
 import dswitch
 from dswitch.cli.common import by_regime, client_for, figure, print_json, print_table, settings
 from dswitch.policy.solution import Solution
-from dswitch.solver import storage_errors
+from dswitch.store.failures import storage_errors
 from dswitch.store.location import Location
 
 

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from dswitch.cli import acting, solving
+from dswitch.cli import acting, info, solving
 from dswitch.version import __version__
 
 
@@ -41,7 +41,12 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument("--workers", type=int, metavar="N", help="plan for N workers of one thread each")
     check.add_argument("--memory", metavar="SIZE", help="the memory of each worker, such as 4GB")
 
-    command("info", solving.info, "show what a store holds, and whether it is complete", _store, _json)
+    describe = command(
+        "info", info.info, "show what a store holds, and whether it is complete", _store, _json
+    )
+    describe.add_argument(
+        "--verify", action="store_true", help="read every chunk, and fail if any is lost or damaged"
+    )
 
     simulate = command(
         "simulate",

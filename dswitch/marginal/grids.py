@@ -10,13 +10,13 @@ import numpy as np
 from dswitch.marginal.features import Features
 from dswitch.marginal.samples import Samples
 from dswitch.numerics.linear import affine
-from dswitch.paths.rule import fetch
 from dswitch.paths.walker import stream
 from dswitch.process.dynamics import Points
 from dswitch.quantization import clvq
 from dswitch.quantization.gaussian import optimal
 from dswitch.quantization.nearest import Nearest
 from dswitch.runtime.graph import Graph
+from dswitch.store.reading import fetch
 
 CELL_AXES = 4  # the most, when cells are cut along features
 _SHARD = 2**15

@@ -8,6 +8,7 @@ from dswitch.marginal.tree import MODEL, Tree
 from dswitch.methods import Marginal
 from dswitch.problem import record
 from dswitch.process.dynamics import Dynamics
+from dswitch.store.contents import Depth
 from dswitch.store.reading import open_result
 from dswitch.store.schema import TREE
 
@@ -41,7 +42,7 @@ def open_tree(dynamics: Dynamics, method: Marginal) -> Source:
             )
     if decisions and dates % decisions:
         raise InputError(f"{place} has {dates} steps, which is no multiple of decisions ({decisions}). {fix}")
-    group = open_result(method.tree, group=TREE)
+    group = open_result(method.tree, group=TREE, depth=Depth.NONE)  # checked above
     arrays = {name: result[name].data for name in (*MODEL, "distortion")}
     arrays |= {f"{TREE}/{name}": group[name].data for name in group.data_vars}
     sizes = result["weight"].count("node").compute(scheduler="threads").values.tolist()

@@ -12,10 +12,11 @@ from dswitch.marginal import regression
 from dswitch.marginal.counts import Counts
 from dswitch.marginal.features import Features
 from dswitch.marginal.grids import Cells, Grid
-from dswitch.paths.rule import Rule, fetch
+from dswitch.paths.rule import Rule
 from dswitch.paths.walker import Walker
 from dswitch.process.dynamics import Dynamics, Points
-from dswitch.store.schema import TREE, Field
+from dswitch.store.reading import fetch
+from dswitch.store.schema import SPARSE, TREE, Field
 
 MODEL = ("solver_projection", "solver_centre", "solver_fit")
 _ENTRIES = 2**16  # of counts, in a chunk
@@ -81,7 +82,7 @@ class Tree:
         if not dates:
             return
         shape = array.shape[1:]
-        if name.startswith(TREE) and len(shape) == 1:  # entries beyond the last are never read
+        if name in SPARSE:  # entries beyond the last are never read
             shape = (max(len(date) for date in dates),)
         block = np.full((len(dates), *shape), np.nan if dates[0].dtype.kind == "f" else -1, dates[0].dtype)
         for i, date in enumerate(dates):

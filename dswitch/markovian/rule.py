@@ -8,9 +8,10 @@ import numpy as np
 from dswitch.markovian import weights
 from dswitch.markovian.lattice import Axis, Box, Lattice, overlap, within
 from dswitch.numerics.simd import plain
-from dswitch.paths.rule import Rule, fetch
+from dswitch.paths.rule import Rule
 from dswitch.paths.walker import Walker
 from dswitch.process.dynamics import Dynamics, Points
+from dswitch.store.reading import fetch
 
 _WHOLE = 2**19  # values that are read together; of a larger date, only the box around the points is
 

@@ -1,8 +1,7 @@
 """A solved problem as a function: the value and the choice at any decision date and state."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import dask.local
 import numpy as np
 
 from dswitch.errors import InputError
@@ -68,9 +67,3 @@ def settle(modes: Modes, continuation: np.ndarray, points: Points, t: float) -> 
         )
     costs = Costs.at(points, t)
     return Decision(continuation, *switch(modes, continuation, costs), costs)
-
-
-def fetch(array: Any, index: Any) -> np.ndarray:
-    """Part of a NumPy, Zarr or Dask array, read by the calling task itself."""
-    part = array[index]
-    return np.asarray(part.compute(scheduler=dask.local.get_sync) if hasattr(part, "compute") else part)

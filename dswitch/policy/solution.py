@@ -23,9 +23,8 @@ from dswitch.paths.walker import Walker
 from dswitch.problem import record
 from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Dynamics
-from dswitch.solver import solve, storage_errors
-from dswitch.store.location import Location
-from dswitch.store.reading import check_format, open_result
+from dswitch.solver import solve
+from dswitch.store.reading import check_format, check_source, open_result
 from dswitch.store.schema import SOFTWARE, elapsed
 
 Result = xr.Dataset | str | os.PathLike[str]
@@ -34,8 +33,7 @@ Result = xr.Dataset | str | os.PathLike[str]
 class Solution:
     def __init__(self, result: Result, problem: Problem | None = None) -> None:
         if not isinstance(result, xr.Dataset):
-            with storage_errors(location := Location(result)):
-                result = open_result(location)
+            result = open_result(result)
         if result.attrs.get("software") != SOFTWARE:
             raise InputError(
                 "result: this is no dswitch result, or it has lost its attributes. Give what solve returned."
@@ -43,6 +41,7 @@ class Solution:
         check_format(result.attrs, "result")
         if result.attrs["status"] != "complete":
             raise InputError("result: its run is unfinished. Repeat the solve to resume it.")
+        check_source(result)
         self.result, self.method = result, json.loads(result.attrs["method"])
         self.problem = record.from_json(result.attrs["problem"], problem)
         self.dynamics = Dynamics(self.problem)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dswitch.errors import InputError, RunError
 from dswitch.runtime.executor import Executor, Resources, machine_memory
-from dswitch.store.workspace import Memory
+from dswitch.store.workspace import Workspace
 
 PROCESS_BYTES = 270e6  # Python, the libraries and the kernels, before any work
 
@@ -82,7 +82,7 @@ class Progress:
 @dataclass
 class Run:
     executor: Executor
-    workspace: Memory
+    workspace: Workspace
     room: Room
     bar: Progress
 

@@ -1,128 +1,268 @@
-"""A store's path or URL, and its small files."""
+"""A store's path or URL, and the files under it.
+
+Names are always taken literally. fsspec's `rm`, `cat`, `copy` and `mv` read `[`, `*` and `?` as patterns,
+and its bulk delete ignores refusals, so only its calls on single files are used.
+"""
 
 import contextlib
 import json
 import math
 import os
+import re
 import shutil
 import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import fsspec
 
 from dswitch.errors import InputError
 
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+PARTIAL = ".partial"  # ends the name of a local file while it is being written
+_REQUESTS = 16  # that are sent to an object store at once
+_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+
 
 class Location:
-    """It holds no credentials, so it may go to workers: each process finds its own."""
+    """It holds no credentials, so it may go to workers: each process finds its own.
 
-    def __init__(self, store: Any) -> None:
+    A `name` is a path under the store, with "/" between its parts. Every failure is an OSError.
+    """
+
+    def __init__(self, store: object) -> None:
         if not isinstance(store, str | os.PathLike) or not os.fspath(store):
             raise InputError(
                 f"store: expected a path or a URL such as s3://bucket/name.zarr, and found {store!r}."
             )
         text = os.fspath(store).removeprefix("file://")
         scheme, remote, rest = text.partition("://")
-        if remote and ("@" in rest.partition("/")[0] or "?" in rest or ("@" in rest and ":" in rest)):
+        if remote and _may_hold_credentials(rest):
             raise InputError(
                 "store: the URL holds credentials or a query, which would end up in logs. "
                 "Remove them, and give keys in the environment (AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY)."
             )
         self.local = not remote
-        self.url = str(Path(text).expanduser().resolve()) if self.local else text.rstrip("/")
-        self._shown, self._scheme = text, scheme if remote else "file"
+        self.url = os.path.realpath(os.path.expanduser(text)) if self.local else text.rstrip("/")
+        self._shown, self._scheme = text, scheme
 
     def __str__(self) -> str:
         return self._shown
 
-    @property
-    def files(self) -> Any:
-        try:
-            return fsspec.filesystem(self._scheme, **self.options)
-        except ImportError as error:
-            extra = (
-                'pip install ".[s3]" in the checkout, or pip install s3fs' if self._scheme == "s3" else error
-            )
-            raise InputError(
-                f"{self}: {self._scheme}:// needs a package that is not installed: {extra}."
-            ) from error
-        except ValueError as error:
-            raise InputError(
-                f"{self}: {self._scheme}:// is no known kind of storage. Use a path, or s3://."
-            ) from error
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return {} if self.local else {"use_listings_cache": False}
-
     def path(self, name: str = "") -> str:
         return f"{self.url}/{name}" if name else self.url
 
-    def entries(self) -> list[str]:
+    def exists(self, name: str = "") -> bool:
+        if self.local:
+            return os.path.exists(self.path(name))
+        with self._remote() as files:
+            return bool(files.exists(self.path(name)))
+
+    def is_file(self) -> bool:
+        """Whether the location itself is a plain file."""
+        if self.local:
+            return os.path.isfile(self.url)
+        with self._remote() as files:
+            return bool(files.isfile(self.url))
+
+    def entries(self, folder: str = "") -> list[str]:
+        """The files and folders directly in a folder."""
         try:
-            found = self.files.ls(self.url, detail=False)
-        except FileNotFoundError:
+            if self.local:
+                return sorted(os.listdir(self.path(folder)))
+            with self._remote() as files:
+                prefix = files._strip_protocol(self.path(folder)) + "/"
+                found = files.ls(self.path(folder), detail=False)
+        except _ABSENT:
             return []
         return sorted(
-            {
-                entry.rstrip("/").rpartition("/")[2]
-                for entry in found
-                if not entry.endswith(self.url.rpartition("://")[2] + "/")
-            }
+            {path.removeprefix(prefix).strip("/") for path in found if path.startswith(prefix)} - {""}
         )
 
-    def read(self, name: str) -> Any:
-        """A JSON file's content, or None if there is no such file or it is not JSON."""
-        try:
-            return json.loads(self.files.cat_file(self.path(name)))
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
-            return None
-
-    def write(self, name: str, content: Any) -> None:
-        """Write JSON so that a reader sees the old file or the new, and never a part."""
-        data = json.dumps(content).encode()
-        if not self.local:
-            self.files.pipe_file(self.path(name), data)
-            return
-        path = Path(self.path(name))
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-        try:
-            partial.write_bytes(data)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-
-    def create(self, name: str, content: Any) -> None:
-        """Write JSON, or raise FileExistsError."""
+    def sizes(self, folder: str = "") -> dict[str, int]:
+        """The bytes of each file at any depth under a folder, by its name in that folder."""
         if self.local:
-            Path(self.url).mkdir(parents=True, exist_ok=True)
-            with Path(self.path(name)).open("x") as file:
-                json.dump(content, file)
-        else:
-            self.files.pipe_file(self.path(name), json.dumps(content).encode(), mode="create")
-
-    def remove(self, name: str) -> None:
-        path = self.path(name)
-        with contextlib.suppress(FileNotFoundError):
-            if not self.local:
-                if found := self.files.find(path):
-                    self.files.rm(found)
-            elif os.path.isdir(path) and not os.path.islink(path):
-                shutil.rmtree(path)
-            else:
-                os.unlink(path)
-
-    def sizes(self, name: str) -> dict[str, int]:
-        """The bytes of each file under a folder, by its name in that folder."""
-        found = self.files.find(self.path(name), detail=True)
-        return {path.rpartition(f"/{name}/")[2]: entry["size"] for path, entry in found.items()}
+            return dict(_local_sizes(self.path(folder)))
+        with self._remote() as files:
+            prefix = files._strip_protocol(self.path(folder)) + "/"
+            found = files.find(self.path(folder), detail=True)
+        return {
+            path.removeprefix(prefix): entry["size"]
+            for path, entry in found.items()
+            if path.startswith(prefix)
+        }
 
     def free_bytes(self) -> float:
         if not self.local:
             return math.inf
         path = Path(self.url)
         return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
+
+    def read_bytes(self, name: str, start: int = 0) -> bytes | None:
+        """A file from byte `start` on, or None if there is no such file."""
+        try:
+            if self.local:
+                with open(self.path(name), "rb") as file:
+                    file.seek(start)
+                    return file.read()
+            with self._remote() as files:
+                return bytes(files.cat_file(self.path(name), start=start or None))
+        except _ABSENT:
+            return None
+
+    def read(self, name: str) -> Any:
+        """A JSON file's content, or None if there is no such file or it is not JSON."""
+        data = self.read_bytes(name)
+        try:
+            return None if data is None else json.loads(data)
+        except ValueError:
+            return None
+
+    def make_folder(self, name: str = "") -> None:
+        """Object stores have no folders, and need none."""
+        if self.local:
+            os.makedirs(self.path(name), exist_ok=True)
+
+    def write_bytes(self, name: str, data: bytes | memoryview) -> None:
+        """Write so that a reader sees the old file or the new, and never a part. The folder must exist."""
+        if not self.local:
+            with self._remote() as files:
+                files.pipe_file(self.path(name), bytes(data))
+            return
+        partial = Path(f"{self.path(name)}.{uuid.uuid4().hex}{PARTIAL}")
+        try:
+            partial.write_bytes(data)
+            partial.replace(self.path(name))
+        except BaseException:
+            partial.unlink(missing_ok=True)
+            raise
+
+    def write(self, name: str, content: object) -> None:
+        self.write_bytes(name, json.dumps(content).encode())
+
+    def create(self, name: str, content: object) -> None:
+        """Write JSON, or raise FileExistsError."""
+        if self.local:
+            self.make_folder()
+            with open(self.path(name), "x") as file:
+                json.dump(content, file)
+            return
+        if self.exists(name):  # some servers ignore the condition on a write
+            raise FileExistsError(name)
+        try:
+            with self._remote() as files:
+                files.pipe_file(self.path(name), json.dumps(content).encode(), mode="create")
+        except OSError as error:
+            # Servers word their refusals differently, and s3fs knows only Amazon's.
+            if self.exists(name):
+                raise FileExistsError(name) from error
+            raise
+
+    def move(self, source: str, target: str) -> None:
+        """Move one file. An object store copies it, and the source stays until its folder is removed."""
+        if self.local:
+            self.make_folder(target.rpartition("/")[0])
+            os.replace(self.path(source), self.path(target))
+        else:
+            with self._remote() as files:
+                files.cp_file(self.path(source), self.path(target))
+
+    def remove(self, name: str) -> None:
+        """Delete a file, or a folder with all that it holds."""
+        path = self.path(name)
+        if not self.local:
+            self.each(self.remove_file, [f"{name}/{inner}" for inner in self.sizes(name)] or [name])
+        elif os.path.isdir(path) and not os.path.islink(path):
+            _remove_tree(path)
+        else:
+            self.remove_file(name)
+
+    def remove_file(self, name: str) -> None:
+        try:
+            if self.local:
+                os.unlink(self.path(name))
+            else:
+                with self._remote() as files:
+                    files.rm_file(self.path(name))
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            raise OSError(f"{name} could not be deleted ({error.strerror or error})") from error
+
+    def each(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+        """Apply a function that handles one file to many, overlapping an object store's round trips."""
+        if self.local:
+            return [function(item) for item in items]
+        pool = ThreadPoolExecutor(_REQUESTS)
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    @contextlib.contextmanager
+    def _remote(self) -> Iterator[fsspec.AbstractFileSystem]:
+        """The object store, with the errors of its libraries turned into OSError."""
+        try:
+            files = _file_system(self._scheme)
+        except ImportError as error:
+            s3_extra = 'pip install ".[s3]" in the checkout, or pip install s3fs'
+            raise InputError(
+                f"{self}: {self._scheme}:// needs a package that is not installed: "
+                f"{s3_extra if self._scheme == 's3' else error}."
+            ) from error
+        except ValueError as error:
+            raise InputError(
+                f"{self}: {self._scheme}:// is no known kind of storage. Use a path, or s3://."
+            ) from error
+        try:
+            yield files
+        except Exception as error:
+            if type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp")):
+                raise OSError(str(error)) from error
+            raise
+
+
+_FILE_SYSTEMS: dict[tuple[object, ...], fsspec.AbstractFileSystem] = {}
+
+
+def _file_system(scheme: str) -> fsspec.AbstractFileSystem:
+    """One connection for each process and set of credentials. fsspec would open one for each thread."""
+    key = (scheme, os.getpid(), *sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
+    if key not in _FILE_SYSTEMS:
+        _FILE_SYSTEMS[key] = fsspec.filesystem(scheme, use_listings_cache=False, skip_instance_cache=True)
+    return _FILE_SYSTEMS[key]
+
+
+def _may_hold_credentials(address: str) -> bool:
+    """Whether a URL, after its scheme, has a user, a password or a query."""
+    has_user = "@" in address.partition("/")[0] or ("@" in address and ":" in address)
+    return has_user or re.search(r"\?.*=", address) is not None
+
+
+def _local_sizes(folder: str, prefix: str = "") -> Iterator[tuple[str, int]]:
+    try:
+        entries = list(os.scandir(folder))
+    except _ABSENT:
+        return
+    for entry in entries:
+        if entry.is_dir():
+            yield from _local_sizes(entry.path, f"{prefix}{entry.name}/")
+        else:
+            with contextlib.suppress(FileNotFoundError):  # renamed since it was listed
+                yield prefix + entry.name, entry.stat().st_size
+
+
+def _remove_tree(path: str, tries: int = 5) -> None:
+    """A dead run's task may be adding and renaming files in the folder meanwhile, so try a few times."""
+    for _ in range(tries):
+        shutil.rmtree(path, ignore_errors=True)
+        if not os.path.exists(path):
+            return
+    try:
+        shutil.rmtree(path)
+    except OSError as error:
+        raise OSError(f"{path} could not be deleted ({error.strerror})") from error

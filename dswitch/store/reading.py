@@ -1,46 +1,166 @@
 """Opening a store that a run has written."""
 
+import json
+import os
+from collections.abc import Hashable, Mapping
 from typing import Any
 
+import dask.local
+import numpy as np
 import xarray as xr
 
 from dswitch.errors import InputError
-from dswitch.store.arrays import open_store
+from dswitch.store import checksums
+from dswitch.store.checksums import CHUNK_LIST, METADATA
+from dswitch.store.contents import Contents, Depth, SealedContents, UnsealedContents
+from dswitch.store.failures import damaged, storage_errors
 from dswitch.store.location import Location
-from dswitch.store.schema import FORMAT_VERSION, SOFTWARE
+from dswitch.store.schema import FORMAT_VERSION, READABLE_FORMATS, RUN_FILE, SOFTWARE, Index, Json
+
+_MALFORMED = (KeyError, TypeError, ValueError, AttributeError)  # what JSON of the wrong shape leads to
+_ALWAYS_THERE = {"value", "policy", "initial_value", "initial_error", "time", "regime"}
 
 
-def attributes(location: Location) -> dict[str, Any] | None:
-    """A dswitch store's attributes, or None if it is anything else."""
-    root = location.read("zarr.json")
-    attrs = root.get("attributes") if isinstance(root, dict) else None
-    if not isinstance(attrs, dict) or attrs.get("software") != SOFTWARE:
-        return None
-    check_format(attrs, str(location))
-    return attrs
+def attributes(location: Location) -> Json | None:
+    """A dswitch store's attributes, or None if it is anything else. Raises if they are damaged."""
+    root = _read_root(location)
+    return None if root is None else dict(root["attributes"])
 
 
-def check_format(attrs: dict[Any, Any], place: str) -> None:
-    if attrs.get("format_version") != FORMAT_VERSION:
+def require_attributes(location: Location) -> Json:
+    return dict(_require_root(location)["attributes"])
+
+
+def check_format(attrs: Mapping[Hashable, Any], place: str) -> None:
+    if attrs.get("format_version") not in READABLE_FORMATS:
         raise InputError(
-            f"{place} has format_version {attrs.get('format_version')}, and this dswitch reads "
-            f"{FORMAT_VERSION}. Upgrade dswitch."
+            f"{place} has format_version {attrs.get('format_version')}, and this dswitch reads up to "
+            f"{FORMAT_VERSION}. Upgrade dswitch. If no later release wrote it, its {METADATA} is damaged."
         )
 
 
-def require_attributes(location: Location) -> dict[str, Any]:
-    attrs = attributes(location)
-    if attrs is None:
-        cause = "is not a dswitch store" if location.files.exists(location.url) else "does not exist"
-        raise InputError(f"{location} {cause}. Make one with: dswitch solve PROBLEM -o STORE")
-    return attrs
-
-
-def open_result(store: Any, group: str | None = None, **options: Any) -> xr.Dataset:
-    """A finished store, lazily."""
-    location = store if isinstance(store, Location) else Location(store)
-    if require_attributes(location).get("status") != "complete":
+def open_contents(location: Location) -> Contents:
+    """A finished store's files, of which only the root has been checked."""
+    root = _require_root(location)
+    if root["attributes"]["status"] != "complete":
         raise InputError(
             f"{location} is unfinished, and holds no answer yet. Repeat its solve command to resume it."
         )
-    return xr.open_zarr(open_store(location, read_only=True), group=group, zarr_format=3, **options)
+    try:
+        return (SealedContents if _is_sealed(root) else UnsealedContents)(location, root)
+    except _MALFORMED:
+        raise damaged(location, [f"{METADATA} does not describe the arrays"]) from None
+
+
+def open_result(store: object, group: str | None = None, depth: Depth | None = None) -> xr.Dataset:
+    """A finished store, lazily. Each chunk is checked as it is read.
+
+    Before that the whole store is checked to `depth`: by default, as far as is quick for its size.
+    """
+    location = store if isinstance(store, Location) else Location(store)
+    with storage_errors(location):
+        contents = open_contents(location)
+        try:
+            contents.check(contents.affordable_depth() if depth is None else depth)
+            result = xr.open_zarr(contents, group=group, zarr_format=3, consolidated=True)
+        except InputError:
+            raise
+        except (*_MALFORMED, RuntimeError) as error:
+            if isinstance(contents, SealedContents):  # its files are as they were written
+                raise
+            raise damaged(location, [f"its metadata or coordinates cannot be read ({error})"]) from error
+    for name in ("checksums", "seal"):  # they describe the files, and not a dataset that may be changed
+        result.attrs.pop(name, None)
+    return result
+
+
+def check_source(result: xr.Dataset) -> None:
+    """Check the local store from which xarray itself opened a result, and from which it will still read."""
+    source = result.encoding.get("source")
+    is_lazy = any(not variable._in_memory for variable in result.variables.values())
+    if is_lazy and isinstance(source, str) and os.path.isfile(os.path.join(source, METADATA)):
+        location = Location(source)
+        with storage_errors(location):
+            contents = open_contents(location)
+            if contents.root["attributes"].get("seal") != result.attrs.get("seal"):
+                raise InputError(f"result: {source} was solved again since it was opened. Open it again.")
+            contents.check(contents.affordable_depth())
+
+
+def fetch(array: Any, index: Index) -> np.ndarray:
+    """Part of a NumPy, stored or Dask array, read by the calling task itself."""
+    part = array[index]
+    if not hasattr(part, "compute"):
+        return np.asarray(part)
+    try:
+        return np.asarray(part.compute(scheduler=dask.local.get_sync))
+    except InputError:
+        raise
+    except (ValueError, RuntimeError) as error:  # from a codec, where no checksum came before it
+        raise damaged("The result's store", [f"a chunk cannot be decoded ({error})"]) from error
+
+
+def _require_root(location: Location) -> Json:
+    root = _read_root(location)
+    if root is None:
+        cause = "is not a dswitch store" if location.exists() else "does not exist"
+        raise InputError(f"{location} {cause}. Make one with: dswitch solve PROBLEM -o STORE")
+    return root
+
+
+def _read_root(location: Location) -> Json | None:
+    root = location.read(METADATA)
+    attrs = root.get("attributes") if isinstance(root, dict) else None
+    if not isinstance(attrs, dict) or attrs.get("software") != SOFTWARE:
+        if not _has_lost_its_root(location, attrs):
+            return None
+        raise damaged(location, [f"{METADATA} is {'unreadable' if location.exists(METADATA) else 'missing'}"])
+    if isinstance(attrs.get("format_version"), int) and attrs["format_version"] > FORMAT_VERSION:
+        check_format(attrs, str(location))
+    if not _is_well_formed(attrs):
+        raise damaged(location, [f"{METADATA} has lost attributes"])
+    # A copy that xarray made has a seal that no longer fits, but no lists of checksums either.
+    if attrs["status"] == "complete" and not _is_sealed(root) and _has_chunk_lists(location):
+        raise damaged(location, [f"{METADATA} fails its checksum"])
+    return dict(root)
+
+
+def _has_lost_its_root(location: Location, attrs: object) -> bool:
+    """Whether a location is a dswitch store, though its root does not say so."""
+    entries = set(location.entries())
+    if not entries:
+        return False
+    if location.exists(RUN_FILE) or _has_chunk_lists(location):
+        return True
+    # Format 1 has no file of dswitch's own. A user's dataset may have the same arrays, with a sound root.
+    is_foreign = isinstance(attrs, dict) and "request" not in attrs
+    is_zarr_2 = ".zgroup" in entries
+    has_arrays = entries >= _ALWAYS_THERE and any(name.startswith("solver_") for name in entries)
+    return has_arrays and not is_foreign and not is_zarr_2
+
+
+def _has_chunk_lists(location: Location) -> bool:
+    return any(location.exists(f"{name}/{CHUNK_LIST}") for name in ("initial_value", "initial_error"))
+
+
+def _is_well_formed(attrs: Json) -> bool:
+    texts = ["problem", "request", "versions"]
+    if attrs.get("status") == "complete":
+        texts.append("method")
+    try:
+        return (
+            attrs["format_version"] in READABLE_FORMATS
+            and attrs["status"] in ("complete", "unfinished")
+            and "seed" in attrs
+            and all(isinstance(json.loads(attrs[name]), dict) for name in texts)
+            and SOFTWARE in json.loads(attrs["versions"])
+        )
+    except _MALFORMED:
+        return False
+
+
+def _is_sealed(root: Json) -> bool:
+    try:
+        return bool(root["attributes"]["seal"] == checksums.seal(root))
+    except _MALFORMED:
+        return False

@@ -1,8 +1,11 @@
 """What a result holds, declared once."""
 
 import importlib.metadata
+import itertools
 import json
+import math
 import platform
+from collections.abc import Sequence
 from datetime import UTC
 from functools import cache
 from typing import Any, NamedTuple
@@ -13,10 +16,26 @@ import xarray as xr
 from dswitch.problem.model import Problem
 from dswitch.version import __version__
 
-FORMAT_VERSION = 1
+Json = dict[str, Any]
+Index = int | slice | tuple[int | slice, ...]
+
+FORMAT_VERSION = 2
+READABLE_FORMATS = (1, 2)
 SOFTWARE = "dswitch"
-WORK = "work"  # the folder of checkpoints, which goes when the run ends
+# The folder of an unfinished run. No state's name has a dot, so none can collide with it.
+WORK = ".work"
+RUN_FILE = f"{WORK}/run.json"
+PROGRESS_FILE = f"{WORK}/progress.json"
 TREE = "tree"  # the group of grids and transition counts
+# Arrays by date and entry, which are written only as far as each date has entries.
+SPARSE = (f"{TREE}/origin", f"{TREE}/target", f"{TREE}/count")
+# The attributes that the root's seal covers. A later format may add to them, and this one may not.
+ATTRIBUTES = (
+    *("software", "format_version", "status", "problem", "request", "seed", "versions"),
+    *("method", "warning", "checksums"),
+)
+_SECONDS_IN_A_DAY = 86400
+_LONGEST_DATED_HORIZON = 200  # years, since nanosecond dates end in 2262
 
 DESCRIPTIONS = {
     "value": "Value in time-t money, before that date's switch",
@@ -47,12 +66,44 @@ class Field(NamedTuple):
     dtype: str = "float64"
 
     @property
-    def fill(self) -> Any:
+    def fill(self) -> float:
+        """What stands where nothing was written."""
         return np.nan if self.dtype.startswith("float") else -1
 
     @property
     def attrs(self) -> dict[str, str]:
         return {"long_name": DESCRIPTIONS[self.name]} if self.name in DESCRIPTIONS else {}
+
+    @property
+    def temporary(self) -> bool:
+        """Whether it is a checkpoint or the like, and no part of the result."""
+        return self.name.startswith(f"{WORK}/")
+
+    @property
+    def in_group(self) -> bool:
+        return "/" in self.name
+
+    @property
+    def is_coordinate(self) -> bool:
+        """Whether it is a state at a tree's nodes, and so has a name that the user chose."""
+        return not self.in_group and self.name not in DESCRIPTIONS
+
+    @property
+    def stored_chunks(self) -> tuple[int, ...]:
+        """`chunks`, cut down to the array's own size."""
+        return tuple(max(min(chunk, size), 1) for chunk, size in zip(self.chunks, self.shape, strict=True))
+
+    def required_keys(self) -> list[str]:
+        """The Zarr keys of the chunks that a finished run must have written."""
+        if self.name in SPARSE:
+            return []
+        grid = [math.ceil(size / chunk) for size, chunk in zip(self.shape, self.stored_chunks, strict=True)]
+        return chunk_keys(self.name, grid)
+
+
+def chunk_keys(array: str, grid: Sequence[int]) -> list[str]:
+    """The Zarr keys of an array that has `grid` chunks along its axes."""
+    return ["/".join([array, "c", *map(str, index)]) for index in itertools.product(*map(range, grid))]
 
 
 class Outcome(NamedTuple):
@@ -63,19 +114,19 @@ class Outcome(NamedTuple):
     times: np.ndarray
     fields: list[Field]
     coords: dict[str, Any]
-    method: dict[str, Any]  # as resolved
+    method: Json  # as resolved
     warning: str = ""
 
 
 def elapsed(times: np.ndarray) -> np.ndarray:
     """Model times as durations, to the second."""
-    return np.rint(times * 365 * 86400).astype("timedelta64[s]")
+    return np.rint(times * 365 * _SECONDS_IN_A_DAY).astype("timedelta64[s]")
 
 
-def small_variables(problem: Problem, outcome: Outcome) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The variables and the coordinates that the client holds."""
+def small_variables(problem: Problem, outcome: Outcome, attrs: Json) -> xr.Dataset:
+    """The part of the result that the client holds. `attrs` is the run's identity."""
     coords = {"time": outcome.times, "regime": np.array(problem.regime_names, dtype=object), **outcome.coords}
-    if problem.start is not None and problem.horizon < 200:  # nanosecond dates end in 2262
+    if problem.start is not None and problem.horizon < _LONGEST_DATED_HORIZON:
         start = problem.start.astimezone(UTC).replace(tzinfo=None) if problem.start.tzinfo else problem.start
         coords["date"] = (
             "time",
@@ -85,10 +136,13 @@ def small_variables(problem: Problem, outcome: Outcome) -> tuple[dict[str, Any],
     variables = {
         name: xr.Variable("regime", data, {"long_name": DESCRIPTIONS[name]}) for name, data in numbers.items()
     }
-    return variables, coords
+    attrs = attrs | {"status": "complete", "method": json.dumps(outcome.method)}
+    if outcome.warning:
+        attrs["warning"] = outcome.warning
+    return xr.Dataset(variables, coords, attrs)
 
 
-def identity(problem: str, request: dict[str, Any]) -> dict[str, Any]:
+def identity(problem: str, request: Json) -> Json:
     """The attributes that a store has from the start of its run."""
     return {
         "software": SOFTWARE,
@@ -99,12 +153,6 @@ def identity(problem: str, request: dict[str, Any]) -> dict[str, Any]:
         "seed": request["seed"],
         "versions": versions(),
     }
-
-
-def closing(outcome: Outcome) -> dict[str, Any]:
-    """The attributes that are added at its end."""
-    attrs = {"status": "complete", "method": json.dumps(outcome.method)}
-    return attrs | ({"warning": outcome.warning} if outcome.warning else {})
 
 
 @cache

@@ -22,8 +22,9 @@ from dswitch.markovian import kernels, kinks, step
 from dswitch.runtime.executor import Executor
 from dswitch.runtime.graph import Graph
 from dswitch.runtime.run import size
-from dswitch.store.schema import Field
-from dswitch.store.workspace import temporary
+from dswitch.store import starting
+from dswitch.store.claim import Claim
+from dswitch.store.schema import WORK, Field, identity
 
 _FINE = dswitch.Markovian(points=192, steps=60, save=2)
 _TOLLING = dswitch.Problem(**standard.tolling(2).problem.source | {"horizon": 0.3, "decisions": 60})
@@ -185,9 +186,11 @@ def costs() -> Iterator[str]:
 
         one, many = best_times(partial(chain, 1), partial(chain, 251), repeats=3)
         small, large = (min(send(count) for _ in range(5)) for count in (1, 2**23))
-    with temporary({"software": "dswitch", "format_version": 1}) as store:
+    with starting.temporary_location() as location, Claim(location) as claim:
+        attrs = identity('{"state": {}}', {"seed": 0})
+        store = starting.begin(claim, attrs, starting.Survey(), location.free_bytes())
         array, values = (
-            store.array(Field("work/a", ("x",), (2**22,), (2**22,))),
+            store.array(Field(f"{WORK}/a", ("x",), (2**22,), (2**22,))),
             np.random.default_rng(0).random(2**22),
         )
         write, read = best_times(

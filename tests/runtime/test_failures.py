@@ -40,7 +40,7 @@ def watched(folder):
         frame, callers = sys._getframe(), set()
         while frame := frame.f_back:
             callers.add(frame.f_code.co_name)
-        if callers & {"_step", "_shard"} and (folder / "store/work/progress.json").exists():
+        if callers & {"_step", "_shard"} and (folder / "store/.work/progress.json").exists():
             with (folder / "log").open("a") as log:
                 print(t, file=log)
             if 0.3 < t < 0.45 and (folder / "armed").exists():
@@ -94,15 +94,14 @@ def test_a_killed_client(name, tmp_path, cli):
 )
 def test_killed_workers(name, victims, tmp_path, two_workers):
     workers = set(two_workers.run(os.getpid).values())
-    litter = tmp_path / "store/value/c/0.half-written.partial"
 
     def kill():
         try:
             worker = stalled(tmp_path, (tmp_path / "armed").exists)
             assert worker in workers
             (tmp_path / "log").unlink()
-            litter.parent.mkdir(parents=True, exist_ok=True)
-            litter.touch()
+            for folder in tmp_path.glob("store/.work/*/"):
+                (folder / "value~c~0.half-written.partial").touch()
             for pid in workers if victims == "all" else [worker]:
                 os.kill(pid, signal.SIGKILL)
         finally:
@@ -165,7 +164,7 @@ def test_a_signal_leaves_a_store_that_resumes(stop, tmp_path, cli):
     with subprocess.Popen(
         [sys.executable, "-m", "dswitch", *words], stderr=subprocess.PIPE, text=True, preexec_fn=listen
     ) as run:
-        while not (tmp_path / "store/work/progress.json").exists():
+        while not (tmp_path / "store/.work/progress.json").exists():
             assert run.poll() is None
             time.sleep(0.01)
         run.send_signal(stop)

@@ -4,7 +4,7 @@ import contextlib
 import errno
 
 import pytest
-from helpers import assert_same_bits, interrupt, plant
+from helpers import DAMAGE, assert_same_bits, interrupt, plant
 
 import dswitch
 from dswitch import solver
@@ -76,14 +76,17 @@ def test_a_resumed_run_plans_for_the_disk_that_it_began_with(tmp_path, monkeypat
         (dswitch.Marginal(paths=500, checkpoint=2), "deleted"),
         (dswitch.Markovian(points=12, chunk=80, checkpoint=2), "deleted"),
         (dswitch.Markovian(points=12, chunk=80, checkpoint=2), "emptied"),
+        (dswitch.Markovian(points=12, chunk=80, checkpoint=2), "flipped"),
     ],
 )
 def test_a_store_that_lost_a_chunk_is_never_finished(method, damage, tmp_path):
     problem = plant(state={name: {"initial": 0.0, "volatility": 1.0} for name in "xy"})
-    chunks = tmp_path / "policy/c"
-    interrupt(problem, method, tmp_path, lambda stage, position: position in (7, 8) and chunks.exists())
-    chunk = next(path for path in chunks.rglob("*") if path.is_file())
-    chunk.unlink() if damage == "deleted" else chunk.write_bytes(b"")
+
+    def chunks():
+        return list(tmp_path.glob(".work/*/policy~*"))
+
+    interrupt(problem, method, tmp_path, lambda stage, position: position in (7, 8) and chunks())
+    DAMAGE[damage](chunks()[0])
     with pytest.raises(RunError, match=r"lost chunks of policy.*--overwrite"):
         dswitch.solve(problem, method, store=tmp_path)
     with pytest.raises(InputError, match="unfinished"):
@@ -111,7 +114,7 @@ def test_an_interrupt_that_breaks_clean_up_is_still_an_interrupt(tmp_path):
 
     method = dswitch.Markovian(points=12, checkpoint=2)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("dswitch.store.workspace.Store.drop", close_twice)
+        patch.setattr("dswitch.store.durable.Store.drop", close_twice)
         dswitch.solve(plant(), method, store=tmp_path)
     assert_same_bits(dswitch.solve(plant(), method, store=tmp_path), dswitch.solve(plant(), method))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import assert_same_bits, plant
+from helpers import assert_same_bits, plant, snapshot
 
 import dswitch
 from dswitch.errors import InputError
@@ -16,10 +16,6 @@ from dswitch.store.claim import Claim
 from dswitch.store.location import Location
 
 METHODS = {"markovian": dswitch.Markovian(), "marginal": dswitch.Marginal(paths=500)}
-
-
-def snapshot(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_xarray_alone_opens_it_lazily_and_quietly(tmp_path):
@@ -31,7 +27,7 @@ sys.modules["dswitch"] = None
 warnings.simplefilter("error")
 for store in sys.argv[1:]:
     result = xarray.open_zarr(store)
-    assert result.value.chunks and result.attrs["format_version"] == 1 and "date" in result.coords
+    assert result.value.chunks and result.attrs["format_version"] == 2 and "date" in result.coords
     first = result.value.sel(time=0, regime="on").compute()
     print(result.regime.values.tolist(), result.policy.dtype, first.ndim)
 print(sorted(xarray.open_zarr(store, group="tree")))
@@ -50,7 +46,7 @@ def test_a_finished_store_is_returned_and_another_problems_is_kept(name, tmp_pat
     first = dswitch.solve(plant(), METHODS[name], store=tmp_path)
     assert_same_bits(first, dswitch.solve(plant(), METHODS[name]))
     before = snapshot(tmp_path)
-    assert not (tmp_path / "work").exists()
+    assert not (tmp_path / ".work").exists()
     assert_same_bits(dswitch.solve(plant(), METHODS[name], store=tmp_path), first)
     with pytest.raises(InputError, match=r"discount was 0\.1 and is now 0\.2.*--overwrite"):
         dswitch.solve(plant(discount=0.2), METHODS[name], store=tmp_path)
@@ -129,7 +125,7 @@ def test_an_edit_to_one_hour_of_a_year_is_noticed():
 def test_a_later_format_is_refused(tmp_path):
     dswitch.solve(plant(), store=tmp_path)
     root = tmp_path / "zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 99'))
+    root.write_text(root.read_text().replace('"format_version": 2', '"format_version": 99'))
     with pytest.raises(InputError, match=r"format_version 99.*Upgrade"):
         dswitch.bounds(tmp_path)
 
