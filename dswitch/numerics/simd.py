@@ -7,8 +7,10 @@ over, so a value does not depend on where a chunk's edge falls. Nothing here che
 numba does not notice edits to this file in the caches of the kernels that use it: delete `*.nbi`.
 """
 
+import contextlib
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -18,9 +20,29 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from dswitch.numerics.caches import cache_folder
+
 LANES = 8
-kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
-fused: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile on first use. The code is kept where numba chooses, or else in dswitch's cache, if anywhere."""
+    jit = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
+    with contextlib.suppress(RuntimeError):  # neither the install nor the home folder can be written
+        return jit(cache=True)
+    if folder := cache_folder():
+        config: Any = numba.config
+        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder / "numba")
+        try:
+            with contextlib.suppress(RuntimeError):
+                return jit(cache=True)
+        finally:
+            config.CACHE_DIR = usual
+    return jit()
+
+
+kernel: Any = _compiled
+fused: Any = partial(_compiled, fastmath={"contract"})
 intrinsic: Any = numba.extending.intrinsic
 inline: Any = numba.njit(inline="always", error_model="numpy")
 

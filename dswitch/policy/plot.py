@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dswitch.errors import InputError
 from dswitch.inputs import keys
-from dswitch.policy import simulate
+from dswitch.policy import figures, simulate
 from dswitch.policy.boundaries import mesh, section
 from dswitch.policy.decide import decision
 from dswitch.policy.solution import Result, Solution
@@ -56,6 +55,7 @@ def plot(
     Returns:
         The Matplotlib figure.
     """
+    figures.prepare_matplotlib()
     from matplotlib.backend_bases import FigureCanvasBase
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
@@ -73,19 +73,18 @@ def plot(
     modes = picture.rule.modes
     free = [i for i in range(len(names)) if (modes.target[i] >= 0).sum() > 1][:_MOST_REGIONS] or [0]
     picture.regions(dict(zip(free, lower.subplots(1, len(free), sharey=True, squeeze=False)[0], strict=True)))
-    patches = [Patch(color=colour, label=name) for name, colour in zip(names, picture.colours, strict=True)]
-    figure.legend(
-        handles=patches,
+    legend = figure.legend(
+        handles=[Patch(color=colour, label="regime") for colour in picture.colours],
         title=picture.slice or None,
         loc="outside upper center",
         ncols=min(len(names), 8),
         frameon=False,
     )
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(name)  # only now, since a legend leaves out labels that start with an underscore
+    figures.keep_text_literal(figure)
     if file is not None:
-        try:
-            figure.savefig(file, dpi=100)
-        except OSError as error:
-            raise InputError(f"{file} cannot be written: {error.strerror}. Check the folder.") from error
+        figures.save(figure, file)
     return figure
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from dswitch.errors import InputError, RunError
 from dswitch.inputs.text import read_text
+from dswitch.numerics.caches import cache_folder
 from dswitch.quantization import clvq
 
 
@@ -28,8 +29,10 @@ def optimal(n: int, d: int) -> Quantizer:
         return Quantizer(np.zeros((1, d)), np.ones(1))
     if d == 1:
         return _newton(n)
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dswitch")
-    path = Path(os.environ.get("DSWITCH_CACHE") or home, f"normal-1-{n}-{d}.npy")
+    folder = os.environ.get("DSWITCH_CACHE") or cache_folder()  # the first may be read-only, and filled
+    if folder is None:
+        return _learn(n, d)
+    path = Path(folder, f"normal-1-{n}-{d}.npy")
     with contextlib.suppress(OSError, ValueError, EOFError):
         table = np.load(path)
         if table.shape == (n, d + 1) and np.isfinite(table).all() and abs(table[:, 0].sum() - 1) < 1e-9:
