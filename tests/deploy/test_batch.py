@@ -1,4 +1,6 @@
+import shlex
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -81,3 +83,19 @@ def test_a_job_is_cancelled_if_its_submission_is_interrupted(mocks):
 def test_bad_options(old, new, message):
     with pytest.raises(InputError, match=message), connect(cluster=recipe("slurm", (old, new))):
         pass
+
+
+@pytest.mark.parametrize("kind", ["slurm", "pbs"])
+def test_folders_with_spaces_and_shell_characters(kind, request):
+    request.getfixturevalue(kind)
+    (folder := Path("it's (50%j) #1 & $x;").absolute()).mkdir()
+    executable(folder / "python", f'#!/bin/sh\nexec "{sys.executable}" "$@"\n')
+    options = f'"{folder}/logs"\nlocal_directory = "{folder}"\npython = "{folder}/python"'
+    with connect(cluster=recipe(kind, ('"dswitch-logs"', options))) as client:
+        used = client.run(lambda dask_worker: dask_worker.local_directory).values()
+        assert len(used) == 2 and all(Path(path).is_relative_to(folder) for path in used)
+    if kind == "slurm":
+        assert len(list(folder.glob("logs/dswitch-*.err"))) == 2
+    else:
+        (script,) = Path("mocks").glob("job-*.sh")
+        assert ["#PBS", "-e", f"{folder}/logs/"] in map(shlex.split, script.read_text().splitlines())

@@ -19,7 +19,7 @@ from dask_jobqueue.slurm import SLURMJob
 from distributed import Client
 
 from dswitch.cluster import no_http
-from dswitch.cluster.backends import hub
+from dswitch.cluster.backends import hub, quoting
 from dswitch.cluster.spec import ClusterSpec
 from dswitch.cluster.waiting import Deadline, wait_for_workers
 from dswitch.errors import RunError
@@ -104,7 +104,13 @@ def _options(spec: ClusterSpec) -> dict[str, Any]:
         options["cores"] = 1
     if options["cores"] < 1:
         raise spec.error("options.cores must be at least 1.")
-    options["python"] = options["python"] or shlex.quote(sys.executable)
+    if set(options["log_directory"] or "") & set("\\\n"):
+        raise spec.error(
+            "options.log_directory has a backslash or a line break, which no queue takes. Rename it."
+        )
+    options["python"] = quoting.program(options["python"] or sys.executable)
+    if options["local_directory"]:
+        options["local_directory"] = quoting.folder_on_node(options["local_directory"])
     return options
 
 
@@ -114,7 +120,7 @@ def _job(spec: ClusterSpec, options: dict[str, Any], centre: hub.Hub, index: int
         *("--no-dashboard", "--dashboard-address", no_http.ADDRESS, "--preload", no_http.PRELOAD),
     ]
     site_arguments = dask.config.get(f"jobqueue.{spec.kind}.worker-extra-args", None) or []
-    return JOBS[spec.kind](
+    job = JOBS[spec.kind](
         centre.address,
         name=f"dswitch-{index}",
         job_name="dswitch",
@@ -123,3 +129,6 @@ def _job(spec: ClusterSpec, options: dict[str, Any], centre: hub.Hub, index: int
         worker_extra_args=[*site_arguments, *(shlex.quote(str(word)) for word in arguments)],
         **{key: options[key] for key in options.keys() - {"scheduler_options", "shared_temp_directory"}},
     )
+    if options["log_directory"]:
+        job.job_header = quoting.log_directives(job.job_header, options["log_directory"])
+    return job
