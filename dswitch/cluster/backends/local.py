@@ -7,6 +7,7 @@ import dask.config
 from distributed import Client, LocalCluster
 
 from dswitch.cluster import no_http
+from dswitch.cluster.interrupts import shielded
 from dswitch.cluster.spec import ClusterSpec
 from dswitch.cluster.waiting import Deadline, wait_for_workers
 
@@ -31,7 +32,7 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
     # A nanny restarts its worker. By default, Dask closes the nanny for good if the worker happens to be
     # down 15 s after an earlier loss. It reads this setting at each loss.
     cleanup.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": _NEVER}))
-    with dask.config.set(settings):
+    with shielded(), dask.config.set(settings):
         # The nannies stay in this process, and a worker exits when its pipe to its nanny closes.
         # So no worker outlives the client, even after kill -9.
         cluster = LocalCluster(
@@ -46,7 +47,7 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
             silence_logs=logging.CRITICAL,
             death_timeout=spec.wait,
         )
-    cleanup.enter_context(cluster)
-    client = cleanup.enter_context(Client(cluster))
+        cleanup.enter_context(cluster)
+        client = cleanup.enter_context(Client(cluster))
     wait_for_workers(client, spec.workers, deadline, "The machine may be overloaded.")
     return client

@@ -1,0 +1,54 @@
+"""Ctrl-C and SIGTERM during a command's work: it unwinds, cleans up, and prints no traceback."""
+
+import logging
+import signal
+import sys
+import threading
+import warnings
+from typing import Any
+
+from dswitch.errors import SolverWarning
+
+_RETRY_SECONDS = 0.05
+
+
+class StopSignals:
+    """Within a `with`, either signal raises KeyboardInterrupt. A batch queue sends SIGTERM first.
+
+    With `own_process`, the first signal also silences the libraries for good. Their threads and event
+    loops would otherwise report, with tracebacks, each piece of work that the stop cuts short.
+    """
+
+    def __init__(self, own_process: bool) -> None:
+        self.received: int | None = None  # the first signal
+        self._own_process = own_process
+        self._earlier: dict[int, Any] = {}
+
+    def __enter__(self) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            return
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) not in (signal.SIG_IGN, None):  # a background job ignores Ctrl-C
+                self._earlier[number] = signal.signal(number, self._stop)
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._earlier.items():
+            signal.signal(number, handler)
+
+    def _stop(self, number: int, _frame: object) -> None:
+        if self.received is None:
+            self.received = number
+            if self._own_process:
+                logging.disable()
+                warnings.simplefilter("ignore")
+                warnings.simplefilter("always", SolverWarning)
+                threading.excepthook = lambda _: None
+                sys.unraisablehook = self._repeat_if_lost
+        raise KeyboardInterrupt
+
+    def _repeat_if_lost(self, unraisable: "sys.UnraisableHookArgs") -> None:
+        """Python drops an interrupt that lands in a finaliser or a callback, as while numba compiles."""
+        if unraisable.exc_type is KeyboardInterrupt:
+            timer = threading.Timer(_RETRY_SECONDS, signal.raise_signal, [self.received])
+            timer.daemon = True
+            timer.start()
