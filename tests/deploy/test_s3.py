@@ -1,11 +1,21 @@
-"""Every command on a store in S3, which moto serves."""
+"""Every command on a store in S3, which MinIO serves."""
 
+import json
 import os
+import subprocess
+import sys
 import uuid
 from pathlib import Path
 
+import late_tasks
 import pytest
-from deploy.support import METHODS, assert_same_bits, dswitch, run
+from deploy.support import METHODS, assert_same_bits, dswitch, run, until
+from helpers import interrupt, plant
+
+from dswitch import InputError, Markovian, solve
+from dswitch.store.location import Location
+
+SMALL = Markovian(points=12, steps=12, checkpoint=6)
 
 
 @pytest.fixture
@@ -20,7 +30,13 @@ def store(s3):
     bucket = f"dswitch-{uuid.uuid4().hex}"
     s3.mkdir(bucket)
     yield f"s3://{bucket}/runs/paper.zarr"
-    s3.rm(bucket, recursive=True)
+    for name in s3.find(bucket):
+        s3.rm_file(name)
+    s3.rmdir(bucket)
+
+
+def objects(s3, store):
+    return {name.partition(".zarr/")[2]: s3.cat_file(name) for name in s3.find(store)}
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -37,15 +53,15 @@ def test_solve_on_workers(method, store, s3, on_threads):
 @pytest.mark.parametrize("method", METHODS)
 def test_commands_on_a_finished_store(method, store, s3, on_threads):
     reference, expected = on_threads(method)
-    solve = ("solve", "paper", "-o", store, *METHODS[method], "--json")
-    dswitch(*solve)
+    words = ("solve", "paper", "-o", store, *METHODS[method], "--json")
+    dswitch(*words)
     assert_same_bits(store, reference)
 
     def written():
         return {name: entry["LastModified"] for name, entry in s3.find(f"{store}/value", detail=True).items()}
 
     before = written()
-    assert dswitch(*solve)["initial_value"] == expected["initial_value"]
+    assert dswitch(*words)["initial_value"] == expected["initial_value"]
     assert before and written() == before
 
     description = run("info", store).stdout.lower()
@@ -60,3 +76,74 @@ def test_commands_on_a_finished_store(method, store, s3, on_threads):
 
     run("plot", store, "-o", "plot.png")
     assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("flags", [[], ["--overwrite"]])
+def test_a_killed_run_goes_on(flags, store, s3):
+    words = ["solve", "paper", "--steps", "200", "--set", "method.points=40", "method.checkpoint=10"]
+    with subprocess.Popen([sys.executable, "-m", "dswitch", *words, "-o", store]) as killed:
+        try:
+            until(lambda: s3.exists(f"{store}/.work/progress.json"), "a checkpoint")
+        finally:
+            killed.kill()
+    assert s3.exists(f"{store}/.claim")
+    run(*words, "-o", store, *flags)
+    run(*words, "-o", "calm.zarr")
+    files = (path for path in Path("calm.zarr").rglob("*") if path.is_file())
+    assert objects(s3, store) == {str(path.relative_to("calm.zarr")): path.read_bytes() for path in files}
+
+
+def test_a_claim_that_appears_just_before_the_write(store, monkeypatch):
+    """The server's refusal of the conditional write is then all that tells."""
+    (location := Location(store)).create("claim", 1)
+    answers = iter([False, True])
+    monkeypatch.setattr(location, "exists", lambda name: next(answers))
+    with pytest.raises(FileExistsError):
+        location.create("claim", 2)
+    assert location.read("claim") == 1
+
+
+@pytest.mark.parametrize("case", late_tasks.CASES)
+def test_a_dead_runs_task_spoils_nothing(case, store, two_workers):
+    late_tasks.assert_harmless(case, store, two_workers)
+
+
+@pytest.mark.parametrize("name", ["run[1]", "run*", "run?", "run #1 %41+"])
+def test_a_url_is_no_pattern(name, store, s3):
+    neighbour, own = store.replace("paper", "run1"), store.replace("paper", name)
+    solve(plant(), SMALL, store=neighbour)
+    before = objects(s3, neighbour)
+    interrupt(plant(discount=0.2), SMALL, own, lambda stage, position: "saved" in stage)
+    solve(plant(discount=0.2), SMALL, store=own)
+    solve(plant(), SMALL, store=own, overwrite=True)
+    assert objects(s3, neighbour) == before == objects(s3, own)
+
+
+def test_damage_is_named(store, s3, cli):
+    solve(plant(), SMALL, store=store)
+    s3.rm_file(f"{store}/value/c/0/0/0")
+    s3.pipe_file(f"{store}/x/c/0", b"")
+    status, _, errors = cli("info", store, "--verify")
+    assert status == 2 and "value/c/0/0/0 is missing; x/c/0 has 0 bytes" in errors
+
+
+@pytest.mark.parametrize("protected", ["*", "*/value/*"])
+def test_a_refused_delete_is_reported(protected, store, s3, monkeypatch):
+    """A bucket's policy does not bind MinIO's root user, so the run goes as an anonymous one."""
+    solve(plant(), SMALL, store=store)
+    bucket = store.split("/")[2]
+    everyone, arn = {"Principal": {"AWS": ["*"]}}, f"arn:aws:s3:::{bucket}"
+    statements = [
+        everyone | {"Effect": "Allow", "Action": ["s3:*"], "Resource": [arn, f"{arn}/*"]},
+        everyone | {"Effect": "Deny", "Action": ["s3:DeleteObject"], "Resource": [f"{arn}/{protected}"]},
+    ]
+    policy = json.dumps({"Version": "2012-10-17", "Statement": statements})
+    s3.call_s3("put_bucket_policy", Bucket=bucket, Policy=policy)
+    anonymous = type(s3)(anon=True, use_listings_cache=False)
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="could not be deleted"):
+        patch.setattr("dswitch.store.location._file_system", lambda scheme: anonymous)
+        solve(plant(discount=0.2), SMALL, store=store, overwrite=True)
+    if protected == "*":  # that is found out before any work
+        assert solve(plant(), SMALL, store=store).attrs["status"] == "complete"
+    else:
+        assert "0.2" in solve(plant(discount=0.2), SMALL, store=store).attrs["problem"]

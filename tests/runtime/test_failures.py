@@ -74,7 +74,7 @@ def test_a_killed_client(name, tmp_path, cli):
     (tmp_path / "armed").touch()
     with subprocess.Popen(
         [sys.executable, __file__, name, tmp_path],
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[1:3]))},
     ) as run:
         try:
             assert stalled(tmp_path, lambda: run.poll() is None) == run.pid
