@@ -24,6 +24,7 @@ from dswitch.problem import record
 from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Dynamics
 from dswitch.solver import solve
+from dswitch.store.failures import damaged
 from dswitch.store.reading import check_format, check_source, open_result
 from dswitch.store.schema import SOFTWARE, elapsed
 
@@ -43,7 +44,10 @@ class Solution:
             raise InputError("result: its run is unfinished. Repeat the solve to resume it.")
         check_source(result)
         self.result, self.method = result, json.loads(result.attrs["method"])
-        self.problem = record.from_json(result.attrs["problem"], problem)
+        try:
+            self.problem = record.from_json(result.attrs["problem"], problem)
+        except TypeError as error:
+            raise damaged("The result", [f"its problem has a garbled key ({error})"]) from error
         self.dynamics = Dynamics(self.problem)
         self.space = Dynamics(self.problem, euler=True) if self.method["scheme"] == "paper" else self.dynamics
         self.dates = self.problem.decisions or self.method["steps"]

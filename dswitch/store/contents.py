@@ -44,6 +44,9 @@ def is_quick_to_read(location: Location, chunks: int, size: int) -> bool:
 class Contents(ZarrFiles):
     """A finished store, as Zarr reads it: a chunk that is lost or damaged raises, and is never a NaN."""
 
+    chunks: int  # how many the store has
+    bytes_in_chunks: int
+
     def __init__(self, location: Location, root: Json) -> None:
         super().__init__(read_only=True)
         self.location, self.root = location, root
@@ -65,10 +68,9 @@ class Contents(ZarrFiles):
         return data
 
     def affordable_depth(self) -> Depth:
-        chunks, size = self._totals()
-        if is_quick_to_read(self.location, chunks, size):
+        if is_quick_to_read(self.location, self.chunks, self.bytes_in_chunks):
             return Depth.CONTENTS
-        return Depth.SIZES if chunks <= _LISTED_CHUNKS else Depth.METADATA
+        return Depth.SIZES if self.chunks <= _LISTED_CHUNKS else Depth.METADATA
 
     def check(self, depth: Depth) -> None:
         """Raise a DamageError that names the faults, if there are any at this depth."""
@@ -101,10 +103,6 @@ class Contents(ZarrFiles):
         return self._chunk_fault(key, self.location.read_bytes(key))
 
     @abstractmethod
-    def _totals(self) -> tuple[int, int]:
-        """How many chunks there are, and their bytes."""
-
-    @abstractmethod
     def _metadata_faults(self) -> dict[str, str | None]:
         """What is wrong, if anything, with each file that is no chunk."""
 
@@ -128,21 +126,21 @@ class SealedContents(Contents):
 
     def __init__(self, location: Location, root: Json) -> None:
         super().__init__(location, root)
-        self._summary = json.loads(root["attributes"]["checksums"])
-        self.arrays = [name for name in self.arrays if f"{name}/{CHUNK_LIST}" in self._summary["files"]]
-
-    def _totals(self) -> tuple[int, int]:
-        return self._summary["chunks"], self._summary["bytes"]
+        summary = json.loads(root["attributes"]["checksums"])
+        self.chunks, self.bytes_in_chunks, self._digests = (
+            summary["chunks"],
+            summary["bytes"],
+            summary["files"],
+        )
+        self.arrays = [name for name in self.arrays if f"{name}/{CHUNK_LIST}" in self._digests]
 
     def _metadata_faults(self) -> dict[str, str | None]:
-        digests = self._summary["files"]
-
         def fault(key: str) -> str | None:
-            if key.endswith(CHUNK_LIST) and self._summary["chunks"] > _LISTED_CHUNKS:
+            if key.endswith(CHUNK_LIST) and self.chunks > _LISTED_CHUNKS:
                 return None if self.location.exists(key) else "is missing"  # checked in full when it is used
-            return _digest_fault(self.location.read_bytes(key), digests[key])
+            return _digest_fault(self.location.read_bytes(key), self._digests[key])
 
-        return dict(zip(digests, self.location.each(fault, digests), strict=True))
+        return dict(zip(self._digests, self.location.each(fault, self._digests), strict=True))
 
     def check(self, depth: Depth) -> None:
         if depth >= Depth.SIZES:
@@ -169,16 +167,17 @@ class SealedContents(Contents):
 
     def _chunks_of(self, array: str) -> Json:
         key = f"{array}/{CHUNK_LIST}"
-        return _chunk_list(self.location.url, key, self._summary["files"][key])
+        return _chunk_list(self.location.url, key, self._digests[key])
 
 
 class UnsealedContents(Contents):
     """A store of format 1, or a copy that xarray made. Its chunks must be there, and must decode."""
 
-    def _totals(self) -> tuple[int, int]:
+    def __init__(self, location: Location, root: Json) -> None:
+        super().__init__(location, root)
         nodes = [self.nodes[name] for name in self.arrays]
-        chunks = sum(math.prod(_chunk_grid(node)) for node in nodes)
-        return chunks, sum(math.prod(node["shape"]) for node in nodes) * np.dtype(float).itemsize
+        self.chunks = sum(math.prod(_chunk_grid(node)) for node in nodes)
+        self.bytes_in_chunks = sum(math.prod(node["shape"]) for node in nodes) * np.dtype(float).itemsize
 
     def _metadata_faults(self) -> dict[str, str | None]:
         """Each array's metadata is stored twice: in its own folder, and in the root."""

@@ -18,6 +18,10 @@ from dswitch.store.location import Location
 from dswitch.store.schema import FORMAT_VERSION, READABLE_FORMATS, RUN_FILE, SOFTWARE, Index, Json
 
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError)  # what JSON of the wrong shape leads to
+_FORMAT_1_METHODS = {
+    "markovian": {"scheme", "steps", "points", "extent", "chunks", "save"},
+    "marginal": {"scheme", "steps", "nodes", "paths", "features", "law"},
+}
 _ALWAYS_THERE = {"value", "policy", "initial_value", "initial_error", "time", "regime"}
 
 
@@ -48,7 +52,7 @@ def open_contents(location: Location) -> Contents:
         )
     try:
         return (SealedContents if _is_sealed(root) else UnsealedContents)(location, root)
-    except _MALFORMED:
+    except (*_MALFORMED, ZeroDivisionError):
         raise damaged(location, [f"{METADATA} does not describe the arrays"]) from None
 
 
@@ -118,7 +122,7 @@ def _read_root(location: Location) -> Json | None:
     if isinstance(attrs.get("format_version"), int) and attrs["format_version"] > FORMAT_VERSION:
         check_format(attrs, str(location))
     if not _is_well_formed(attrs):
-        raise damaged(location, [f"{METADATA} has lost attributes"])
+        raise damaged(location, [f"{METADATA} has lost or garbled attributes"])
     # A copy that xarray made has a seal that no longer fits, but no lists of checksums either.
     if attrs["status"] == "complete" and not _is_sealed(root) and _has_chunk_lists(location):
         raise damaged(location, [f"{METADATA} fails its checksum"])
@@ -144,16 +148,17 @@ def _has_chunk_lists(location: Location) -> bool:
 
 
 def _is_well_formed(attrs: Json) -> bool:
-    texts = ["problem", "request", "versions"]
-    if attrs.get("status") == "complete":
-        texts.append("method")
+    """Whether the attributes have what the tools look up in them. Format 1 has no seal to vouch for that."""
+    needed = {"problem": {"horizon", "state"}, "request": set(), "versions": {SOFTWARE}}
     try:
+        if attrs["status"] == "complete":
+            is_old = attrs["format_version"] == 1
+            needed["method"] = _FORMAT_1_METHODS[json.loads(attrs["method"])["name"]] if is_old else set()
         return (
             attrs["format_version"] in READABLE_FORMATS
             and attrs["status"] in ("complete", "unfinished")
-            and "seed" in attrs
-            and all(isinstance(json.loads(attrs[name]), dict) for name in texts)
-            and SOFTWARE in json.loads(attrs["versions"])
+            and isinstance(attrs["seed"], int)
+            and all(json.loads(attrs[name]).keys() >= keys for name, keys in needed.items())
         )
     except _MALFORMED:
         return False

@@ -70,6 +70,14 @@ def test_a_short_chunk_of_format_1(file, copy_of):
         open_result(store)
 
 
+@pytest.mark.parametrize("word", ["chunk_shape", "horizon", "discount", "points", "status", "software"])
+def test_a_garbled_root_of_format_1(word, copy_of, cli):
+    root = copy_of("format-1/markovian") / "zarr.json"
+    root.write_text(root.read_text().replace(word, word.title()))
+    status, _, err = cli("simulate", "store")
+    assert status == 2 and "is damaged" in err
+
+
 def test_no_bit_of_the_root_flips_unnoticed(copy_of):
     root = copy_of("markovian") / "zarr.json"
     data = root.read_bytes()
