@@ -1,22 +1,25 @@
 """The commands and their flags."""
 
-import argparse
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from dswitch.cli import acting, info, solving
 from dswitch.version import __version__
 
 
-def parser() -> argparse.ArgumentParser:
+def parser() -> ArgumentParser:
+    """Its result's `run` is the function that carries out the chosen command."""
     about = "Optimal switching: when to start, stop or retune an asset, and what that is worth."
-    root = argparse.ArgumentParser(
+    root = ArgumentParser(
         prog="dswitch", description=about, epilog="Try: dswitch solve paper", allow_abbrev=False
     )
     root.add_argument("--version", action="version", version=f"dswitch {__version__}")
     commands = root.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    def command(name: str, run: Callable[[Any], None], about: str, *groups: Callable[[Any], None]) -> Any:
+    def command(
+        name: str, run: Callable[[Namespace], None], about: str, *groups: Callable[[ArgumentParser], None]
+    ) -> ArgumentParser:
+        """Add a command. Each of `groups` adds flags that several commands share."""
         own = commands.add_parser(
             name, help=about, description=about[0].upper() + about[1:] + ".", allow_abbrev=False
         )
@@ -81,7 +84,10 @@ def parser() -> argparse.ArgumentParser:
 
 
 def spread_settings(words: Sequence[str]) -> list[str]:
-    """Let one --set take several pairs, without its taking a problem that follows them."""
+    """Rewrite `--set a=1 b=2` as `--set a=1 --set b=2`.
+
+    argparse's own lists would also swallow a problem's name that follows the pairs.
+    """
     spread: list[str] = []
     for word in words:
         if spread[-2:-1] == ["--set"] and "=" in word and not word.startswith("-"):
@@ -90,7 +96,7 @@ def spread_settings(words: Sequence[str]) -> list[str]:
     return spread
 
 
-def _problem(command: Any) -> None:
+def _problem(command: ArgumentParser) -> None:
     command.add_argument("problem", metavar="PROBLEM", help="a TOML file, or a bundled example's name")
     command.add_argument("--method", metavar="M", help="markovian or marginal")
     command.add_argument("--steps", type=int, metavar="N", help="time steps")
@@ -100,19 +106,19 @@ def _problem(command: Any) -> None:
     )
 
 
-def _store(command: Any) -> None:
+def _store(command: ArgumentParser) -> None:
     command.add_argument("store", metavar="STORE", help="the path or URL of a result")
 
 
-def _json(command: Any) -> None:
+def _json(command: ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print JSON")
 
 
-def _seed(command: Any) -> None:
+def _seed(command: ArgumentParser) -> None:
     command.add_argument("--seed", type=int, metavar="N", help="by default, the result's")
 
 
-def _cluster(command: Any) -> None:
+def _cluster(command: ArgumentParser) -> None:
     group = command.add_argument_group("where to run (by default, on this machine's threads)")
     group.add_argument("--workers", type=int, metavar="N", help="start N worker processes here")
     group.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")

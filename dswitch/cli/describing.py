@@ -31,6 +31,7 @@ def print_values(result: xr.Dataset) -> None:
 
 
 def problem_facts(source: Json) -> dict[str, str]:
+    """A few lines on a problem, from its keys as a file or a store holds them."""
     switching = (
         f"{source['decisions'] + 1:.0f} decision dates" if "decisions" in source else "switching at any time"
     )
@@ -43,6 +44,7 @@ def problem_facts(source: Json) -> dict[str, str]:
 
 
 def describe_method(method: Json) -> str:
+    """One line on a method whose sizes have been resolved."""
     if method["name"] == "markovian":
         shape = " x ".join(map(str, method["points"].values()))
         chunks = "1 chunk" if method["chunks"] == 1 else f"{method['chunks']} chunks"

@@ -41,17 +41,7 @@ def solve(options: Namespace) -> None:
 
 
 def check(options: Namespace) -> None:
-    plan, resources = _plan(options), Resources.local()
-    if options.workers is not None:
-        workers = keys.whole(options.workers, "--workers", 1)
-        resources = Resources(workers, 1, resources.memory / workers)
-    if options.memory is not None:
-        try:
-            resources = resources._replace(memory=float(dask.utils.parse_bytes(options.memory)))
-        except ValueError:
-            raise InputError(
-                f"--memory: expected a size such as 4GB, and found {options.memory!r}."
-            ) from None
+    plan, resources = _plan(options), _planned_resources(options)
     location = Location(options.output or ".")
     with storage_errors(location):
         needs = plan.check(Room(resources, location.free_bytes()))
@@ -76,6 +66,20 @@ def show_examples(options: Namespace) -> None:
         return
     for name in examples.names():
         print(f"{name:<12}{examples.text(name).splitlines()[0].lstrip('# ')}")
+
+
+def _planned_resources(options: Namespace) -> Resources:
+    """This machine, or the workers that --workers and --memory describe."""
+    resources = Resources.local()
+    if options.workers is not None:
+        workers = keys.whole(options.workers, "--workers", 1)
+        resources = Resources(workers, threads=1, memory=resources.memory / workers)
+    if options.memory is None:
+        return resources
+    try:
+        return resources._replace(memory=float(dask.utils.parse_bytes(options.memory)))
+    except ValueError:
+        raise InputError(f"--memory: expected a size such as 4GB, and found {options.memory!r}.") from None
 
 
 def _plan(options: Namespace) -> solver.Plan:

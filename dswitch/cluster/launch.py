@@ -74,6 +74,7 @@ def _import_back_end(kind: str) -> ModuleType:
 
 @contextmanager
 def _running(spec: ClusterSpec) -> Iterator[Client]:
+    """Start a cluster through its back end, and stop it however the block ends."""
     require_back_end(spec)
     from distributed.scheduler import NoWorkerError
 

@@ -12,8 +12,10 @@ from dswitch.inputs.text import read_toml
 
 
 class Kind(NamedTuple):
-    module: str
-    libraries: tuple[str, ...] = ()
+    """A kind of cluster."""
+
+    module: str  # in backends/
+    libraries: tuple[str, ...] = ()  # that must be installed
 
 
 # A kind's optional extra has the kind's name.
@@ -26,6 +28,7 @@ KINDS = {
     "gateway": Kind("gateway", ("dask-gateway",)),
 }
 KEYS = ("kind", "workers", "wait", "options")
+_LEAST_MEMORY = 2**20  # bytes; a smaller size has most likely lost its unit
 TYPE_NAMES = {
     str: "a string",
     int: "a whole number",
@@ -36,6 +39,8 @@ TYPE_NAMES = {
 
 @dataclass(frozen=True)
 class ClusterSpec:
+    """What a cluster file says. `wait` is the seconds allowed for workers to start, and `path` the file."""
+
     kind: str
     workers: int
     wait: float = 600.0
@@ -65,7 +70,7 @@ class ClusterSpec:
             size = parse_bytes(self.options["memory"])
         except ValueError:
             size = 0
-        if size < 2**20:
+        if size < _LEAST_MEMORY:
             raise self.error('options.memory must be a size with its unit, such as "4GB".')
         return size
 
@@ -99,6 +104,7 @@ def read_spec(path: Path) -> ClusterSpec:
 
 
 def require_back_end(spec: ClusterSpec) -> None:
+    """Raise, with the command that installs them, if this kind of cluster lacks its libraries."""
     libraries = KINDS[spec.kind].libraries
     missing = [name for name in libraries if importlib.util.find_spec(name.replace("-", "_")) is None]
     if missing:
@@ -108,7 +114,7 @@ def require_back_end(spec: ClusterSpec) -> None:
         )
 
 
-def _has_type(value: Any, expected: type) -> bool:
+def _has_type(value: object, expected: type) -> bool:
     if isinstance(value, list):
         return expected is list and all(isinstance(item, str) for item in value)
     return type(value) is expected

@@ -13,6 +13,10 @@ from dswitch.errors import RunError, SolverWarning
 
 T = TypeVar("T")
 
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 2.0  # seconds between polls
+_PAUSE_GROWTH = 1.1
+_LEAST_WAIT = 2.0  # seconds for an answer, even to the last poll, which comes as time runs out
+
 
 class Deadline:
     """A time limit that runs from now."""
@@ -27,11 +31,11 @@ class Deadline:
 
     def polls(self) -> Iterator[None]:
         """Yield at once, then at growing intervals until time is up."""
-        pause = 0.02
+        pause = _FIRST_PAUSE
         yield
         while self.left:
             time.sleep(min(pause, self.left))
-            pause = min(1.1 * pause, 2.0)
+            pause = min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE)
             yield
 
     def call(self, function: Callable[[], T], what: str) -> T:
@@ -46,8 +50,7 @@ class Deadline:
 
         thread = threading.Thread(target=run, daemon=True)
         thread.start()
-        # The last poll comes as time runs out, and deserves an answer too.
-        thread.join(max(self.left, 2.0))
+        thread.join(max(self.left, _LEAST_WAIT))
         if not outcome.done():
             raise RunError(f"{what} did not answer within {self.seconds:g} s.")
         return outcome.result()

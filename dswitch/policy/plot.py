@@ -1,14 +1,20 @@
-"""One figure of a result: its value, its switching regions, and the policy at work."""
+"""One figure of a result: its value, its switching regions, and the policy at work.
+
+Matplotlib is slow to import, so each function imports what it needs of it.
+"""
+
+from __future__ import annotations
 
 import itertools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from dswitch.inputs import keys
+from dswitch.paths.rule import Decision
 from dswitch.policy import figures, simulate
 from dswitch.policy.boundaries import mesh, section
 from dswitch.policy.decide import decision
@@ -16,17 +22,23 @@ from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Points
 
-_COLOURS = (
-    "#8d99a6",
-    "#e69f00",
-    "#0072b2",
-    "#009e73",
-    "#cc79a7",
-    "#d55e00",
-    "#56b4e9",
-    "#f0e442",
-)  # after Okabe and Ito
-_MOST_REGIONS = 6
+if TYPE_CHECKING:
+    from distributed import Client
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# A grey, and then Okabe and Ito's colours, which readers with colour blindness can tell apart.
+_COLOURS = ("#8d99a6", "#e69f00", "#0072b2", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#f0e442")
+_INCHES = (12, 7)
+_MOST_REGION_PANELS = 6
+_MOST_LEGEND_COLUMNS = 8
+_MOST_STATES_NAMED = 6  # in the legend's note on the slice
+_PATHS = 2000
+_VALUE_POINTS = 200  # along the curve of values
+_REGION_POINTS = 240  # along each state of a switching region
+_REGION_DATES = 400
+_QUANTILES = (0.002, 0.998)  # of the simulated states, between which an unbounded state is drawn
+_LEAST_HALF_WIDTH = 1e-6  # of the axis of a state that never moves, relative to its value
 
 
 def plot(
@@ -37,9 +49,9 @@ def plot(
     regime: str | None = None,
     states: Sequence[str] | None = None,
     at: Mapping[str, float] | None = None,
-    client: Any = None,
+    client: Client | None = None,
     problem: Problem | None = None,
-) -> Any:
+) -> Figure:
     """Draw the value, simulated operation, and the switching regions from each regime.
 
     Args:
@@ -57,157 +69,198 @@ def plot(
     """
     figures.prepare_matplotlib()
     from matplotlib.backend_bases import FigureCanvasBase
-    from matplotlib.figure import Figure
-    from matplotlib.patches import Patch
 
     if file is not None:
-        keys.choice(
-            Path(file).suffix[1:].lower(), f"{file}: its suffix", FigureCanvasBase.get_supported_filetypes()
-        )
-    picture = _Picture(Solution(result, problem), time, regime, states, at, client)
-    names = picture.problem.regime_names
-    figure = Figure(figsize=(12, 7), layout="constrained")
-    upper, lower = figure.subfigures(2, 1, squeeze=False)[:, 0]
-    for draw, axes in zip((picture.value, picture.path, picture.shares), upper.subplots(1, 3), strict=True):
-        draw(axes)
-    modes = picture.rule.modes
-    free = [i for i in range(len(names)) if (modes.target[i] >= 0).sum() > 1][:_MOST_REGIONS] or [0]
-    picture.regions(dict(zip(free, lower.subplots(1, len(free), sharey=True, squeeze=False)[0], strict=True)))
-    legend = figure.legend(
-        handles=[Patch(color=colour, label="regime") for colour in picture.colours],
-        title=picture.slice or None,
-        loc="outside upper center",
-        ncols=min(len(names), 8),
-        frameon=False,
-    )
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set_text(name)  # only now, since a legend leaves out labels that start with an underscore
-    figures.keep_text_literal(figure)
+        suffix = Path(file).suffix[1:].lower()
+        keys.choice(suffix, f"{file}: its suffix", FigureCanvasBase.get_supported_filetypes())
+    figure = _Picture(Solution(result, problem), time, regime, states, at, client).draw()
     if file is not None:
         figures.save(figure, file)
     return figure
 
 
+class _Line(NamedTuple):
+    """Evenly spaced values of one state."""
+
+    user: np.ndarray  # in the user's units
+    method: np.ndarray  # in the method's coordinates, which may be logarithms
+
+
 class _Picture:
+    """The simulation and the choices that the panels share, with a method to draw each panel."""
+
     def __init__(
-        self, solution: Solution, time: Any, regime: str | None, states: Any, at: Any, client: Any
+        self,
+        solution: Solution,
+        time: Any,
+        regime: str | None,
+        states: Sequence[str] | None,
+        at: Mapping[str, float] | None,
+        client: Client | None,
     ) -> None:
-        from matplotlib import colormaps
-
         self.solution, self.problem = solution, solution.problem
-        names, regimes = self.problem.state_names, self.problem.regime_names
-        self.start = keys.choice(regimes[0] if regime is None else regime, "regime", regimes)
-        self.k = solution.date(self.problem.horizon / 2 if time is None else time)
-        self.axes, self.base = section(solution, states, at)
+        regimes = self.problem.regime_names
+        self.first_regime = keys.choice(regimes[0] if regime is None else regime, "regime", regimes)
+        self.date = solution.date(self.problem.horizon / 2 if time is None else time)
+        # The indices of the one or two states that are drawn, and the point where the others are held.
+        self.drawn, self.base = section(solution, states, at)
         self.rule = solution.rule()
-        self.run = simulate.run(solution, self.rule, 2000, None, client, progress=True).sel(regime=self.start)
-        self.times = self.run["date" if "date" in self.run.coords else "time"]
-        many = len(regimes) > len(_COLOURS)
-        self.colours = list(
-            colormaps["turbo"](np.linspace(0, 1, len(regimes))) if many else _COLOURS[: len(regimes)]
-        )
-        self.held = [
-            f"{name} = {x:.4g}" for name, x in zip(names, solution.space.to_user(self.base), strict=True)
-        ]
-        others = [text for a, text in enumerate(self.held) if a not in self.axes]
-        self.slice = "Slice at " * bool(others) + ", ".join(others[:6]) + ", ..." * (len(others) > 6)
-        self.when = f"t = {solution.walker.time(self.k):.4g}"
-        if self.times.name == "date":
-            self.when = str(self.times.values[self.k])[:16].replace("T", " ").removesuffix(" 00:00")
+        simulation = simulate.run(solution, self.rule, _PATHS, None, client, progress=True)
+        self.simulation = simulation.sel(regime=self.first_regime)
+        self.times = self.simulation["date" if "date" in self.simulation.coords else "time"]
+        self.colours = _colours(len(regimes))
 
-    def value(self, axes: Any) -> None:
-        a = self.axes[0]
-        line, x = self._line(a, 200)
-        values = self._decide(self.k, mesh(self.base, [a], [line])).value
-        for i, colour in enumerate(self.colours):
-            axes.plot(x, values[i], color=colour)
-        title = ", ".join([f"Value at {self.when}", *(self.held[b] for b in self.axes[1:])])
-        axes.set(title=title, xlabel=self.problem.state_names[a], ylabel="value")
+    def draw(self) -> Figure:
+        from matplotlib.figure import Figure
 
-    def path(self, axes: Any) -> None:
-        """A path with a typical number of switches, of those that have any."""
-        switches = self.run["switches"].values[: self.run.sizes["sample"]]
-        order = np.argsort(switches, kind="stable")[min(np.count_nonzero(switches == 0), len(switches) - 1) :]
-        sample = self.run.isel(sample=order[len(order) // 2])
+        figure = Figure(figsize=_INCHES, layout="constrained")
+        upper, lower = figure.subfigures(2, 1, squeeze=False)[:, 0]
+        value, path, shares = upper.subplots(1, 3)
+        self._draw_value(value)
+        self._draw_path(path)
+        self._draw_shares(shares)
+        regimes = self._regimes_with_a_choice()
+        panels = lower.subplots(1, len(regimes), sharey=True, squeeze=False)[0]
+        self._draw_regions(dict(zip(regimes, panels, strict=True)))
+        self._draw_legend(figure)
+        figures.keep_text_literal(figure)
+        return figure
+
+    def _draw_value(self, axes: Axes) -> None:
+        """Each regime's value against the first state that is drawn."""
+        state, *others = self.drawn
+        line = self._line(state, _VALUE_POINTS)
+        values = self._decide(self.date, mesh(self.base, [state], [line.method])).value
+        for regime, colour in enumerate(self.colours):
+            axes.plot(line.user, values[regime], color=colour)
+        title = ", ".join([f"Value at {self._date_label()}", *map(self._held_label, others)])
+        axes.set(title=title, xlabel=self.problem.state_names[state], ylabel="value")
+
+    def _draw_path(self, axes: Axes) -> None:
+        """One path of the states, over bands that show the regime."""
+        sample = self.simulation.isel(sample=self._typical_path())
         operation, times, names = sample["operation"].values, self.times.values, self.problem.state_names
         changes = [0, *np.flatnonzero(np.diff(operation)) + 1, len(times) - 1]
         for first, last in itertools.pairwise(changes):
-            axes.axvspan(
-                times[first], times[last], color=self.colours[operation[first]], alpha=0.45, linewidth=0
-            )
-        for a, style in zip(self.axes, ("-", ":"), strict=False):
-            own = axes if style == "-" else axes.twinx()
-            own.plot(times, sample["state"].values[:, a], style, color="black", linewidth=1)
-            own.set(ylabel=names[a] + " (dotted)" * (style == ":"))
-        axes.set(title=f"One path, starting in {self.start}")
+            colour = self.colours[operation[first]]
+            axes.axvspan(times[first], times[last], color=colour, alpha=0.45, linewidth=0)
+        states = sample["state"].values
+        axes.plot(times, states[:, self.drawn[0]], "-", color="black", linewidth=1)
+        axes.set(title=f"One path, starting in {self.first_regime}", ylabel=names[self.drawn[0]])
+        if len(self.drawn) > 1:
+            right = axes.twinx()
+            right.plot(times, states[:, self.drawn[1]], ":", color="black", linewidth=1)
+            right.set(ylabel=f"{names[self.drawn[1]]} (dotted)")
         self._label_time(axes)
 
-    def shares(self, axes: Any) -> None:
-        axes.stackplot(
-            self.times.values, self.run["share"].values.T, colors=self.colours, step="post", linewidth=0
-        )
-        axes.set(title=f"All paths, starting in {self.start}", ylabel="share of paths", ylim=(0, 1))
+    def _draw_shares(self, axes: Axes) -> None:
+        """The share of the paths that are in each regime, over time."""
+        shares = self.simulation["share"].values.T
+        axes.stackplot(self.times.values, shares, colors=self.colours, step="post", linewidth=0)
+        axes.set(title=f"All paths, starting in {self.first_regime}", ylabel="share of paths", ylim=(0, 1))
         self._label_time(axes)
 
-    def regions(self, panels: dict[int, Any]) -> None:
+    def _draw_regions(self, panels: dict[int, Axes]) -> None:
+        """For each current regime, the best one to be in: over time and one state, or over two states."""
         from matplotlib.colors import ListedColormap
 
-        names, (lines, (*_, up)) = (
-            self.problem.state_names,
-            zip(*(self._line(a, 240) for a in self.axes), strict=True),
-        )
-        y, timed = mesh(self.base, self.axes, list(lines)), len(self.axes) == 1
-        if timed:
-            ks = np.unique(
-                np.linspace(not self.solution.on_lattice, self.solution.dates, 400).round().astype(int)
-            )
-            across, policy = (
-                self.times.values[ks],
-                np.stack([self._decide(k, y).policy for k in ks.tolist()], axis=1),
-            )
+        lines = [self._line(state, _REGION_POINTS) for state in self.drawn]
+        points = mesh(self.base, self.drawn, [line.method for line in lines])
+        over_time = len(self.drawn) == 1
+        if over_time:
+            first = 0 if self.solution.on_lattice else 1  # a tree has a single node at date 0
+            dates = np.unique(np.linspace(first, self.solution.dates, _REGION_DATES).round().astype(int))
+            across, when = self.times.values[dates], ""
+            policy = np.stack([self._decide(date, points).policy for date in dates.tolist()], axis=1)
         else:
-            across, policy = (
-                self._line(self.axes[0], 240)[1],
-                self._decide(self.k, y).policy.reshape(-1, 240, 240),
-            )
-        for i, axes in panels.items():
+            across, when = lines[0].user, f" at {self._date_label()}"
+            policy = self._decide(self.date, points).policy.reshape(-1, _REGION_POINTS, _REGION_POINTS)
+        names = self.problem.state_names
+        for regime, axes in panels.items():
             axes.pcolormesh(
                 across,
-                up,
-                policy[i].T,
+                lines[-1].user,
+                policy[regime].T,
                 cmap=ListedColormap(self.colours),
                 vmin=-0.5,
                 vmax=len(self.colours) - 0.5,
                 rasterized=True,
             )
-            axes.set(title=f"What to do in {self.problem.regime_names[i]}" + f" at {self.when}" * (not timed))
-            axes.set(xlabel=names[self.axes[0]], ylabel=names[self.axes[-1]])
-            if timed:
+            axes.set(title=f"What to do in {self.problem.regime_names[regime]}{when}")
+            axes.set(xlabel=names[self.drawn[0]], ylabel=names[self.drawn[-1]])
+            if over_time:
                 self._label_time(axes)
 
-    def _decide(self, k: int, y: np.ndarray) -> Any:
-        points = Points(self.rule.space, y.reshape(len(y), -1), self.rule.kinks)
-        if not (k or self.solution.on_lattice):
-            points = Points(self.rule.dynamics, self.rule.dynamics.from_user(points.x), self.rule.kinks)
-        return decision(self.solution, self.rule, k, points)
+    def _draw_legend(self, figure: Figure) -> None:
+        from matplotlib.patches import Patch
 
-    def _line(self, a: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points over the range that the simulated paths cover: in the method's coordinates, and
-        the user's."""
-        state, seen = self.problem.states[a], self.run["state"].values[:, a]
-        low, high = (
-            (state.low, state.high)
-            if np.isfinite(state.high - state.low)
-            else np.quantile(seen, [0.002, 0.998])
+        held = [self._held_label(state) for state in range(len(self.base)) if state not in self.drawn]
+        if len(held) > _MOST_STATES_NAMED:
+            held[_MOST_STATES_NAMED:] = ["..."]
+        legend = figure.legend(
+            handles=[Patch(color=colour, label="regime") for colour in self.colours],
+            title=f"Slice at {', '.join(held)}" if held else None,
+            loc="outside upper center",
+            ncols=min(len(self.colours), _MOST_LEGEND_COLUMNS),
+            frameon=False,
         )
-        margin = (low == high) * 1e-6 * (abs(low) or 1)
-        x = np.linspace(max(low - margin, state.low), min(high + margin, state.high), size)
-        return np.log(np.maximum(x, x[1] / 2)) if self.rule.space.log[a] else x, x
+        for text, name in zip(legend.get_texts(), self.problem.regime_names, strict=True):
+            text.set_text(name)  # only now, since a legend leaves out labels that start with an underscore
 
-    def _label_time(self, axes: Any) -> None:
+    def _regimes_with_a_choice(self) -> list[int]:
+        """Those that can be left, or else the first."""
+        choices = (self.rule.modes.target >= 0).sum(axis=1)
+        regimes = [regime for regime in range(len(self.colours)) if choices[regime] > 1]
+        return regimes[:_MOST_REGION_PANELS] or [0]
+
+    def _typical_path(self) -> int:
+        """The kept path with the median number of switches, among those that switch at all."""
+        switches = self.simulation["switches"].values[: self.simulation.sizes["sample"]]
+        idle = min(np.count_nonzero(switches == 0), len(switches) - 1)
+        candidates = np.argsort(switches, kind="stable")[idle:]
+        return int(candidates[len(candidates) // 2])
+
+    def _decide(self, date: int, coordinates: np.ndarray) -> Decision:
+        rule = self.rule
+        points = Points(rule.space, coordinates.reshape(len(coordinates), -1), rule.kinks)
+        if date == 0 and not self.solution.on_lattice:  # a tree then looks one true step ahead
+            points = Points(rule.dynamics, rule.dynamics.from_user(points.x), rule.kinks)
+        return decision(self.solution, rule, date, points)
+
+    def _line(self, index: int, size: int) -> _Line:
+        """Points between a state's limits, or over the range that its simulated paths cover."""
+        state = self.problem.states[index]
+        low, high = state.low, state.high
+        if not np.isfinite(high - low):
+            low, high = np.quantile(self.simulation["state"].values[:, index], _QUANTILES)
+        margin = _LEAST_HALF_WIDTH * (abs(low) or 1) if low == high else 0.0
+        x = np.linspace(max(low - margin, state.low), min(high + margin, state.high), size)
+        if self.rule.space.log[index]:
+            return _Line(x, np.log(np.maximum(x, x[1] / 2)))  # the first point may be zero
+        return _Line(x, x)
+
+    def _held_label(self, state: int) -> str:
+        return f"{self.problem.state_names[state]} = {self.solution.space.to_user(self.base)[state]:.4g}"
+
+    def _date_label(self) -> str:
+        if self.times.name != "date":
+            return f"t = {self.solution.walker.time(self.date):.4g}"
+        minute = np.datetime_as_string(self.times.values[self.date], unit="m")
+        return str(minute).replace("T", " ").removesuffix(" 00:00")
+
+    def _label_time(self, axes: Axes) -> None:
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
         axes.set(xlabel=self.times.name, xlim=self.times.values[[0, -1]])
         if self.times.name == "date":
-            axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8, minticks=3))
+            locator = AutoDateLocator(maxticks=8, minticks=3)
+            axes.xaxis.set_major_locator(locator)
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def _colours(regimes: int) -> list[Any]:
+    from matplotlib import colormaps
+
+    if regimes <= len(_COLOURS):
+        return list(_COLOURS[:regimes])
+    return list(colormaps["turbo"](np.linspace(0, 1, regimes)))

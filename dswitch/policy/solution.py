@@ -32,6 +32,12 @@ Result = xr.Dataset | str | os.PathLike[str]
 
 
 class Solution:
+    """A result that has been checked, with the problem that it solved. Every policy tool starts from one.
+
+    `dynamics` is the problem's own, and `space` has the coordinates in which the method worked. `dates`
+    counts the intervals between decision dates.
+    """
+
     def __init__(self, result: Result, problem: Problem | None = None) -> None:
         if not isinstance(result, xr.Dataset):
             result = open_result(result)
@@ -132,16 +138,21 @@ class Solution:
             positive = self.dynamics.log[a] and state.low <= 0
             good = np.isfinite(x) & (x > 0 if positive else x >= state.low) & (x <= state.high)
             if not good.all():
-                low = "above 0" if positive else f"at least {state.low:g}" * (state.low > -math.inf)
-                rules = ["finite", low, f"at most {state.high:g}" * (state.high < math.inf)]
+                rules = ["finite"]
+                if positive:
+                    rules.append("above 0")
+                elif state.low > -math.inf:
+                    rules.append(f"at least {state.low:g}")
+                if state.high < math.inf:
+                    rules.append(f"at most {state.high:g}")
                 raise InputError(
-                    f"{key}.{state.name} has the value {x[~good][0]:g}. "
-                    f"It must be {' and '.join(filter(None, rules))}."
+                    f"{key}.{state.name} has the value {x[~good][0]:g}. It must be {' and '.join(rules)}."
                 )
             found.append(x)
         return found
 
     def _check_whole(self) -> None:
+        """Refuse a dataset that the user has sliced, since the tools index it by position."""
         method, result = self.method, self.result
         sizes = (
             {"time": method["save"], **method["points"]}
@@ -158,6 +169,7 @@ class Solution:
             )
 
     def _with_every_date(self) -> "Solution":
+        """Solve the same lattice again in memory, and keep every decision date."""
         method = self.method
         held = f"The result holds {self.result.sizes['time']} of its {self.dates + 1} decision dates"
         advice = f"Solve with method.save = {self.dates + 1} to keep them all"

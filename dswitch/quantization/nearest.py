@@ -21,50 +21,70 @@ from dswitch.numerics.simd import (
 )
 
 _WIDE = 2 * LANES  # singles in a vector
+# The k-d tree visits about 2^d leaves for a point. Each visit costs as much as scanning this many nodes.
+_NODES_PER_LEAF_VISIT = 400
+_FAR_AWAY = 1e150  # a coordinate of the nodes that pad the last group; its square is still finite
+_BISECTED_TOGETHER = 256  # points
+_SINGLE_ROUNDING = 1.2e-7  # the relative error of one operation in single precision
+_DEEPEST_TREE = 64
 
 
 class Nearest:
     """A search among fixed nodes (node, axis). Of two equally near nodes it may return either."""
 
     def __init__(self, nodes: np.ndarray, strategy: str | None = None) -> None:
-        n, d = nodes.shape
-        # The tree visits about 2^d leaves, each several times dearer than in the blocked scan.
-        self.strategy = strategy or ("sorted" if d == 1 else "tree" if n > 400 * 2**d else "blocked")
-        if self.strategy == "sorted":
-            order = np.argsort(nodes[:, 0], kind="stable")
-            edges = np.full(1 << max(n - 1, 0).bit_length(), np.inf)
-            edges[: n - 1] = (nodes[order[1:], 0] + nodes[order[:-1], 0]) / 2
-            self._data: tuple[np.ndarray, ...] = (edges, order)
-        elif self.strategy == "tree":
-            self._data = _plant(nodes)
-        else:
-            centre = nodes.mean(axis=0)
-            radius = np.sqrt(((nodes - centre) ** 2).sum(axis=1).max()) or 1.0
-            padded = np.full((-(-n // LANES) * LANES, d), 1e150)
-            padded[:n] = nodes
-            scores, unit = np.zeros((len(padded), d + 1), np.float32), (centre - nodes) / radius
-            scores[:n, :d], scores[:n, d], scores[n:, d] = unit, (unit**2).sum(axis=1) / 2, np.inf
-            groups = np.ascontiguousarray(padded.reshape(-1, LANES, d).transpose(0, 2, 1))
-            tiles = scores.reshape(-1, 4, d + 1).transpose(0, 2, 1).ravel()
-            self._data = (tiles, np.append(centre, 1 / radius), groups)
+        self.strategy = strategy or _fastest_strategy(*nodes.shape)
+        prepare = {"sorted": _sort, "tree": _build_tree, "blocked": _pack}[self.strategy]
+        self._data = prepare(nodes)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The node's index for each of the points (axis, point)."""
         found = np.zeros(points.shape[1], np.int64)
         search = {"sorted": _bisect, "tree": _descend, "blocked": _scan}[self.strategy]
-        search(
-            *(plain(part, part.dtype) for part in self._data),
-            plain(points),
-            found,
-        )
+        search(*(plain(part, part.dtype) for part in self._data), plain(points), found)
         return found
+
+
+def _fastest_strategy(n: int, d: int) -> str:
+    if d == 1:
+        return "sorted"
+    return "tree" if n > _NODES_PER_LEAF_VISIT * 2**d else "blocked"
+
+
+def _sort(nodes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For `_bisect`: the midpoints between sorted nodes, padded to a power of two, and the nodes' order."""
+    n, order = len(nodes), np.argsort(nodes[:, 0], kind="stable")
+    edges = np.full(1 << max(n - 1, 0).bit_length(), np.inf)
+    edges[: n - 1] = (nodes[order[1:], 0] + nodes[order[:-1], 0]) / 2
+    return edges, order
+
+
+def _pack(nodes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For `_scan`: the nodes in single precision, their frame, and the nodes in double precision.
+
+    The frame is the centre and the inverse radius that map the nodes into the unit ball. In single
+    precision, a node c of that ball is stored as -c and |c|²/2.
+    """
+    n, d = nodes.shape
+    centre = nodes.mean(axis=0)
+    radius = np.sqrt(((nodes - centre) ** 2).sum(axis=1).max()) or 1.0
+    padded = np.full((-(-n // LANES) * LANES, d), _FAR_AWAY)
+    padded[:n] = nodes
+    scores, unit = np.zeros((len(padded), d + 1), np.float32), (centre - nodes) / radius
+    scores[:n, :d], scores[:n, d], scores[n:, d] = unit, (unit**2).sum(axis=1) / 2, np.inf
+    groups = np.ascontiguousarray(padded.reshape(-1, LANES, d).transpose(0, 2, 1))
+    tiles = scores.reshape(-1, 4, d + 1).transpose(0, 2, 1).ravel()
+    return tiles, np.append(centre, 1 / radius), groups
 
 
 @kernel
 def _bisect(edges: np.ndarray, order: np.ndarray, points: np.ndarray, found: np.ndarray) -> None:
-    # One halving for a batch of points at a time: no branches, and no load waits for the last.
-    for first in range(0, len(found), 256):
-        at, x = found[first : first + 256], points[0, first : first + 256]
+    """Binary search, one halving for a batch of points at a time, so that no load waits for the last.
+
+    The comparison is used as a number, since a branch on it would be mispredicted half of the time.
+    """
+    for first in range(0, len(found), _BISECTED_TOGETHER):
+        at, x = found[first : first + _BISECTED_TOGETHER], points[0, first : first + _BISECTED_TOGETHER]
         half = len(edges) >> 1
         while half:
             for p in range(len(at)):
@@ -105,7 +125,8 @@ def _scan(
         store(verdict, 2 * _WIDE, second)
         store(verdict, 3 * _WIDE, norm)
         for i in range(count):
-            sure = verdict[2, i] - verdict[1, i] > 1.2e-7 * (d + 3) * (1 + verdict[3, i])
+            lead, squared_norm = verdict[2, i] - verdict[1, i], verdict[3, i]
+            sure = lead > _SINGLE_ROUNDING * (d + 3) * (1 + squared_norm)
             low, least = int(verdict[0, i]) if sure else 0, np.inf
             for g in range(low, low + 1 if sure else len(groups)):
                 squares = splat(0.0)
@@ -119,8 +140,10 @@ def _scan(
 
 @inline
 def _best_group(scores: np.ndarray, held: np.ndarray, d: int, groups: int) -> Any:
-    """The best group, its score, and the next best group's score. `scores` is (tile, axis and 1,
-    four nodes)."""
+    """For sixteen points: the best group, its score, and the next best group's score.
+
+    `scores` is (tile, axis and 1, four nodes), and two tiles make a group.
+    """
     best = second = splat(np.float32(np.inf))
     winner, label, one = splat(np.float32(0)), np.float32(0), np.float32(1)
     for g in range(groups):
@@ -139,8 +162,11 @@ def _best_group(scores: np.ndarray, held: np.ndarray, d: int, groups: int) -> An
     return winner, best, second
 
 
-def _plant(nodes: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A complete binary tree of median cuts, in heap order, over leaves of at most one vector."""
+def _build_tree(nodes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For `_descend`: a complete binary tree of median cuts, in heap order, with up to eight nodes a leaf.
+
+    Returns each branch's axis and cut, and each leaf's nodes: their indices, and their coordinates.
+    """
     groups, axes, cuts = [np.arange(len(nodes))], [0], [0.0]
     while len(groups[-1]) > LANES:
         halves = []
@@ -168,8 +194,9 @@ def _descend(
     points: np.ndarray,
     found: np.ndarray,
 ) -> None:
+    """Search the k-d tree depth first, and skip each branch that is further away than the best node."""
     d = len(points)
-    waiting, distance = np.empty(64, np.int64), np.empty(64)
+    waiting, distance = np.empty(_DEEPEST_TREE, np.int64), np.empty(_DEEPEST_TREE)
     for p in range(len(found)):
         best, depth = np.inf, 1
         waiting[0], distance[0] = 1, 0.0

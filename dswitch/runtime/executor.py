@@ -1,5 +1,7 @@
 """Where graphs run: on this machine's threads, or on a distributed client."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import sys
@@ -8,35 +10,48 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.config
 import dask.local
 import dask.system
 import dask.threaded
 import psutil
+from dask.task_spec import TaskRef
+from dask.typing import Key
 
 from dswitch.errors import InputError, RunError
 from dswitch.runtime.graph import Graph
 from dswitch.runtime.watch import watching
 from dswitch.version import __version__
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+# With at most this many tasks for each thread, `map` places them itself.
+_FEW_TASKS_PER_THREAD = 2
+
 
 class Resources(NamedTuple):
+    """What a run has to work with."""
+
     workers: int
     threads: int  # of each worker
     memory: float  # of each worker, in bytes
 
     @classmethod
-    def local(cls) -> "Resources":
-        alone = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-        return cls(
-            1, 1 if alone else dask.config.get("num_workers", None) or dask.system.CPU_COUNT, machine_memory()
-        )
+    def local(cls) -> Resources:
+        """This process as the only worker, with as many threads as Dask's configuration allows."""
+        if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+            threads = 1
+        else:
+            threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+        return cls(workers=1, threads=threads, memory=machine_memory())
 
 
 @cache
 def machine_memory() -> float:
+    """In bytes: the physical memory, or the container's limit if that is less."""
     limits = [float(psutil.virtual_memory().total)]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
@@ -47,13 +62,13 @@ def machine_memory() -> float:
 class Executor:
     """Runs on `client`, or else on the current client if there is one, or else on threads."""
 
-    def __init__(self, client: Any = None) -> None:
+    def __init__(self, client: Client | None = None) -> None:
         if client is None and "distributed" in sys.modules:
             with contextlib.suppress(ValueError):
                 client = sys.modules["distributed"].default_client()
         if client is not None and not hasattr(client, "scheduler_info"):
             raise InputError(f"client: expected a distributed.Client, and found a {type(client).__name__}.")
-        self.client = client
+        self.client: Any = client  # distributed's own methods have no types
         self._resources = Resources.local()
         if client is not None:
             self._check_versions()
@@ -73,7 +88,8 @@ class Executor:
             memory if memory < math.inf else machine_memory(),
         )
 
-    def compute(self, graph: Graph, wanted: Sequence[Any]) -> list[Any]:
+    def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
+        """Run the tasks that those in `wanted` need, and return the results of those in `wanted`."""
         keys = [task.key for task in wanted]
         if self.client is not None:
             return self._distribute(graph, keys)
@@ -83,30 +99,32 @@ class Executor:
         with ThreadPoolExecutor(self._resources.threads) as pool:
             return list(dask.threaded.get(graph.tasks, keys, pool=pool))
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def call(self, function: Callable[..., Any], *arguments: object) -> Any:
         """Run one task."""
         if self.client is None:
             return function(*arguments)
         graph = Graph()
         return self.compute(graph, [graph.add(function, *arguments)])[0]
 
-    def map(self, function: Callable[..., Any], shared: Any, items: Iterable[Any]) -> list[Any]:
+    def map(self, function: Callable[..., Any], shared: object, items: Iterable[object]) -> list[Any]:
         """function(shared, item) for each item."""
         graph, items, resources = Graph(), list(items), self.resources
         common = graph.data(shared)
         # Dask deals out many tasks evenly, but gives a few all to the worker that holds what they share.
-        few = len(items) <= 2 * resources.workers * resources.threads
+        few = len(items) <= _FEW_TASKS_PER_THREAD * resources.workers * resources.threads
         places = [i / len(items) if few else None for i in range(len(items))]
         tasks = [graph.add(function, common, item, place=at) for item, at in zip(items, places, strict=True)]
         return self.compute(graph, tasks)
 
-    def on_every_worker(self, function: Callable[[], Any]) -> dict[str, Any]:
+    def on_every_worker(self, function: Callable[[], object]) -> dict[str, object]:
+        """What the function returns or raises on each worker, by its address. Threads count as no worker."""
         if self.client is None:
             return {}
         with self._cluster_errors():
             return dict(self.client.run(function, on_error="return"))
 
-    def _distribute(self, graph: Graph, keys: list[Any]) -> list[Any]:
+    def _distribute(self, graph: Graph, keys: list[Key]) -> list[Any]:
+        """`compute` on the cluster, with each task that has a place sent to the worker at that place."""
         workers = sorted(self._workers()) if graph.places else []
         homes = {key: [workers[int(place * len(workers))]] for key, place in graph.places.items() if workers}
         # Only a preference, so that the tasks of a lost worker go to the others.
@@ -119,12 +137,14 @@ class Executor:
             warnings.filterwarnings("ignore", "Sending large graph")
             return list(self.client.get(graph.tasks, keys))
 
-    def _workers(self) -> dict[str, Any]:
+    def _workers(self) -> dict[str, dict[str, Any]]:
+        """What the scheduler knows of each worker, by its address."""
         with self._cluster_errors():
             return dict(self.client.scheduler_info(n_workers=-1).get("workers", {}))
 
     @contextlib.contextmanager
     def _cluster_errors(self) -> Iterator[None]:
+        """Put the loss of workers or of the scheduler into words."""
         import distributed
 
         try:
@@ -144,6 +164,8 @@ class Executor:
             raise
 
     def _check_versions(self) -> None:
+        """Refuse workers with another release of dswitch, which could give other numbers."""
+
         def version() -> str:  # nested, so that it is sent by value to workers that lack dswitch
             import importlib
 

@@ -5,20 +5,23 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dask.task_spec import DataNode, Task, TaskRef
+from dask.typing import Key
 
 from dswitch import version
 from dswitch.errors import InputError
 
-_FAN_IN = 4
+_FAN_IN = 4  # parts that one task of a reduction combines; changing it changes the bits of sums
 
 
 class Graph:
+    """Tasks for an `Executor`. Their keys are unique to the graph, so Dask reuses no earlier result."""
+
     def __init__(self) -> None:
-        self.tasks: dict[Any, Any] = {}
-        self.places: dict[Any, float] = {}
+        self.tasks: dict[Key, Task | DataNode] = {}
+        self.places: dict[Key, float] = {}
         self._token = uuid.uuid4().hex[:12]
 
-    def add(self, function: Callable[..., Any], *arguments: Any, place: float | None = None) -> Any:
+    def add(self, function: Callable[..., Any], *arguments: object, place: float | None = None) -> TaskRef:
         """A task. An argument that is the return value of `add` or `data` stands for that task's result.
 
         `place`, from 0 to 1, asks for the worker that far along the list of workers.
@@ -29,13 +32,13 @@ class Graph:
             self.places[key] = place
         return TaskRef(key)
 
-    def data(self, value: Any) -> Any:
+    def data(self, value: object) -> TaskRef:
         """A value that many tasks share. It lives in the graph, so it outlives any worker."""
         key = (f"data-{self._token}", len(self.tasks))
         self.tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
-    def reduce(self, function: Callable[..., Any], parts: Sequence[Any]) -> Any:
+    def reduce(self, function: Callable[..., Any], parts: Sequence[TaskRef]) -> TaskRef:
         """Combine parts as a tree whose shape depends on their number alone, so that sums keep their bits."""
         while len(parts) > 1:
             groups = [parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN)]
@@ -43,11 +46,11 @@ class Graph:
         return parts[0]
 
 
-def _call(sender: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Workers that join during a run missed the checks at its start, so each task repeats this one."""
-    if sender != version.__version__:
+def _call(client_version: str, function: Callable[..., Any], *arguments: object) -> object:
+    """Run a task, after comparing versions: a worker that joins late missed the check at the start."""
+    if client_version != version.__version__:
         raise InputError(
-            f"A worker has dswitch {version.__version__}, and the client {sender}. "
+            f"A worker has dswitch {version.__version__}, and the client {client_version}. "
             "Install the same version on the scheduler and on every worker."
         )
     return function(*arguments)

@@ -51,12 +51,12 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
         raise RunError(f"{submit_command} is not on the PATH. Run dswitch on a host that can submit jobs.")
 
     deadline = Deadline(spec.wait)
-    centre = hub.start_hub(spec, options, cleanup)
+    scheduler = hub.start_hub(spec, options, cleanup)
     count = math.ceil(spec.workers / options["cores"])
-    jobs = Jobs([_job(spec, options, centre, index) for index in range(count)])
-    cleanup.callback(centre.client.sync, jobs.cancel, callback_timeout=CANCEL_SECONDS)
+    jobs = Jobs([_job(spec, options, scheduler, index) for index in range(count)])
+    cleanup.callback(scheduler.client.sync, jobs.cancel, callback_timeout=CANCEL_SECONDS)
     try:
-        deadline.call(lambda: centre.client.sync(jobs.submit), submit_command)
+        deadline.call(lambda: scheduler.client.sync(jobs.submit), submit_command)
     except RunError:
         raise
     except RuntimeError as error:
@@ -64,8 +64,8 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
         raise RunError(f"{spec.path}: the queue refused the job. {reason}") from error
     logs = options["log_directory"] or "the current folder"
     advice = f"The jobs may have been queued all that time, or have failed: see their logs in {logs}."
-    wait_for_workers(centre.client, spec.workers, deadline, advice)
-    return centre.client
+    wait_for_workers(scheduler.client, spec.workers, deadline, advice)
+    return scheduler.client
 
 
 class Jobs:
@@ -114,14 +114,22 @@ def _options(spec: ClusterSpec) -> dict[str, Any]:
     return options
 
 
-def _job(spec: ClusterSpec, options: dict[str, Any], centre: hub.Hub, index: int) -> Job:
+def _job(spec: ClusterSpec, options: dict[str, Any], scheduler: hub.Hub, index: int) -> Job:
+    """One job, not yet submitted, whose workers reach the scheduler over TLS."""
     arguments = [
-        *("--tls-ca-file", centre.certificate, "--tls-cert", centre.certificate, "--tls-key", centre.key),
+        *(
+            "--tls-ca-file",
+            scheduler.certificate,
+            "--tls-cert",
+            scheduler.certificate,
+            "--tls-key",
+            scheduler.key,
+        ),
         *("--no-dashboard", "--dashboard-address", no_http.ADDRESS, "--preload", no_http.PRELOAD),
     ]
     site_arguments = dask.config.get(f"jobqueue.{spec.kind}.worker-extra-args", None) or []
     job = JOBS[spec.kind](
-        centre.address,
+        scheduler.address,
         name=f"dswitch-{index}",
         job_name="dswitch",
         processes=options["cores"],

@@ -10,15 +10,16 @@ from contextlib import suppress
 
 from dswitch.errors import RunError
 
-STOP_SECONDS = 10
+STOP_SECONDS = 10  # after which a program that was asked to stop is killed
+_LINES_KEPT = 30
 
 
 class Child:
-    """Its last lines of output are kept, to explain a failure."""
+    """A running program. Its last lines of output are kept, to explain a failure."""
 
     def __init__(self, command: Sequence[str]) -> None:
         self._name = command[0]
-        self._lines: deque[str] = deque(maxlen=30)
+        self._lines: deque[str] = deque(maxlen=_LINES_KEPT)
         try:
             # In a process group of its own, Ctrl-C reaches it only through `stop`, after the
             # solver has had its turn.

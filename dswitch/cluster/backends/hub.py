@@ -25,6 +25,8 @@ SCHEDULER_OPTIONS = ("contact_address", "host", "interface", "port")
 
 
 class Hub(NamedTuple):
+    """The scheduler's client, and what a worker needs in order to connect."""
+
     client: Client
     address: str
     # The cluster's one certificate is self-signed, so it is also the authority.
@@ -61,6 +63,7 @@ def start_hub(spec: ClusterSpec, options: Mapping[str, Any], cleanup: ExitStack)
 
 
 def _listening(spec: ClusterSpec, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The scheduler's arguments that say where it listens."""
     listening = {"port": 0, **(options.get("scheduler_options") or {})}
     for key in listening:
         if key not in SCHEDULER_OPTIONS:

@@ -12,6 +12,8 @@ from dswitch.cluster.spec import ClusterSpec
 from dswitch.cluster.waiting import Deadline, wait_for_workers
 
 _NEVER = "1000 days"
+_KEPT_FREE_BYTES = 2**26
+_LARGEST_HEAP_ARRAY_BYTES = 2**25  # the most that glibc allows
 
 
 def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
@@ -24,8 +26,8 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
         # Nor the pulse of each event loop, which at 50 a second takes 1.5% of a core.
         "distributed.admin.tick.interval": "1s",
         # By Dask's default, glibc hands every array back to the system, and pays to fault it in again.
-        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
-        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": _KEPT_FREE_BYTES,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": _LARGEST_HEAP_ARRAY_BYTES,
         # Each of Zarr's threads would keep freed memory of its own: some 200 MB in all.
         "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
     }
