@@ -158,6 +158,7 @@ def _run_in_store(
             return _solve(chosen, Run(executor, store, room, bar), attrs)
         except InputError:
             if found.has_result and not store.progress:  # there is nothing to resume: leave no trace
+                claim.check()
                 publishing.clear_work(location)
             raise
 

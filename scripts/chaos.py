@@ -34,6 +34,7 @@ CASES = {
     "paper's tree": "name=marginal scheme=paper steps=16 paths=200000 nodes=600",
 }
 SIGNALS = {"kill -9": signal.SIGKILL, "SIGTERM": signal.SIGTERM, "Ctrl-C": signal.SIGINT}
+WORKER_BLOWS = ["one worker", "all workers"] * 3  # twice as likely in all as the signals
 BLOWS = 3  # in one run
 LIMIT = 180  # seconds for one try; any longer is a hang
 
@@ -69,7 +70,7 @@ def strike(run: subprocess.Popen[str], store: Path, rng: random.Random, deadline
     if run.poll() is not None or not progress(store):
         return None
     workers = workers_of(run)
-    blow = rng.choice([*SIGNALS, *["one worker", "all workers"] * 3 * bool(workers)])
+    blow = rng.choice([*SIGNALS, *WORKER_BLOWS] if workers else list(SIGNALS))
     if blow in SIGNALS:
         run.send_signal(SIGNALS[blow])
     else:

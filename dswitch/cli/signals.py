@@ -1,15 +1,18 @@
 """Ctrl-C and SIGTERM during a command's work: it unwinds, cleans up, and prints no traceback."""
 
 import logging
+import math
 import signal
 import sys
 import threading
+import time
 import warnings
 from typing import Any
 
 from dswitch.errors import SolverWarning
 
 _RETRY_SECONDS = 0.05
+_GRACE_SECONDS = 2.0  # in which a repeated signal is ignored, since it would only break the clean-up
 
 
 class StopSignals:
@@ -22,6 +25,7 @@ class StopSignals:
     def __init__(self, own_process: bool) -> None:
         self.received: int | None = None  # the first signal
         self._own_process = own_process
+        self._raised_at = -math.inf
         self._earlier: dict[int, Any] = {}
 
     def __enter__(self) -> None:
@@ -36,6 +40,9 @@ class StopSignals:
             signal.signal(number, handler)
 
     def _stop(self, number: int, _frame: object) -> None:
+        if time.monotonic() - self._raised_at < _GRACE_SECONDS:
+            return
+        self._raised_at = time.monotonic()
         if self.received is None:
             self.received = number
             if self._own_process:
@@ -49,6 +56,7 @@ class StopSignals:
     def _repeat_if_lost(self, unraisable: "sys.UnraisableHookArgs") -> None:
         """Python drops an interrupt that lands in a finaliser or a callback, as while numba compiles."""
         if unraisable.exc_type is KeyboardInterrupt:
+            self._raised_at = -math.inf
             timer = threading.Timer(_RETRY_SECONDS, signal.raise_signal, [self.received])
             timer.daemon = True
             timer.start()

@@ -233,7 +233,11 @@ def _file_system(scheme: str) -> fsspec.AbstractFileSystem:
     """One connection for each process and set of credentials. fsspec would open one for each thread."""
     key = (scheme, os.getpid(), *sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
     if key not in _FILE_SYSTEMS:
-        _FILE_SYSTEMS[key] = fsspec.filesystem(scheme, use_listings_cache=False, skip_instance_cache=True)
+        # Left to read a file in several parts at once, s3fs first asks for its size: twice the requests.
+        options = {"max_concurrency": 1} if scheme == "s3" else {}
+        _FILE_SYSTEMS[key] = fsspec.filesystem(
+            scheme, use_listings_cache=False, skip_instance_cache=True, **options
+        )
     return _FILE_SYSTEMS[key]
 
 

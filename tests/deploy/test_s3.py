@@ -80,7 +80,7 @@ def test_commands_on_a_finished_store(method, store, s3, on_threads):
 
 @pytest.mark.parametrize("flags", [[], ["--overwrite"]])
 def test_a_killed_run_goes_on(flags, store, s3):
-    words = ["solve", "paper", "--steps", "200", "--set", "method.points=40", "method.checkpoint=10"]
+    words = ["solve", "paper", "--steps", "60", "--set", "method.points=40", "method.checkpoint=10"]
     with subprocess.Popen([sys.executable, "-m", "dswitch", *words, "-o", store]) as killed:
         try:
             until(lambda: s3.exists(f"{store}/.work/progress.json"), "a checkpoint")

@@ -96,6 +96,28 @@ def test_a_store_that_lost_a_chunk_is_never_finished(method, damage, tmp_path):
     )
 
 
+@pytest.mark.parametrize("damage", ["flipped", "foreign"])
+def test_a_spoilt_checkpoint_is_noticed_when_it_is_read(damage, tmp_path, monkeypatch):
+    monkeypatch.setattr("dswitch.store.contents._QUICK_LOCAL_CHUNKS", 0)  # as if too large to read at once
+    method = dswitch.Markovian(points=12, steps=12, checkpoint=6)
+    for name, problem in {"own": plant(), "other": plant(discount=0.2)}.items():
+        interrupt(problem, method, tmp_path / name, lambda stage, position: position == 6)
+    (own,), (other,) = (list(tmp_path.glob(f"{name}/.work/*/*step-6*")) for name in ("own", "other"))
+    DAMAGE[damage](own) if damage in DAMAGE else own.write_bytes(other.read_bytes())
+    with pytest.raises(RunError, match=r"lost chunks of \.work/step"):
+        dswitch.solve(plant(), method, store=tmp_path / "own")
+
+
+@pytest.mark.parametrize("record", ["run.json", "progress.json"])
+def test_a_run_whose_record_is_damaged_starts_afresh(record, tmp_path):
+    method = dswitch.Markovian(points=12, steps=12, checkpoint=6)
+    interrupt(plant(), method, tmp_path, lambda stage, position: "saved" in stage)
+    DAMAGE["flipped"](tmp_path / ".work" / record)
+    with pytest.warns(dswitch.SolverWarning, match="starts afresh"):
+        result = dswitch.solve(plant(), method, store=tmp_path)
+    assert_same_bits(result, dswitch.solve(plant(), method))
+
+
 def test_the_advice_to_resume_warns_against_overwrite(cli, monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
