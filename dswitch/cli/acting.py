@@ -11,7 +11,7 @@ import dswitch
 from dswitch.cli.common import by_regime, client_for, figure, print_json, print_table, settings
 from dswitch.policy.simulate import FRESH_PATHS, path_count
 from dswitch.policy.solution import Solution
-from dswitch.solver import storage_errors
+from dswitch.store.failures import storage_errors
 from dswitch.store.location import Location
 
 

@@ -4,7 +4,7 @@ import contextlib
 import errno
 
 import pytest
-from helpers import assert_same_bits, interrupt, plant
+from helpers import DAMAGE, assert_same_bits, interrupt, plant
 
 import dswitch
 from dswitch import solver
@@ -76,14 +76,17 @@ def test_a_resumed_run_plans_for_the_disk_that_it_began_with(tmp_path, monkeypat
         (dswitch.Marginal(paths=500, checkpoint=2), "deleted"),
         (dswitch.Markovian(points=12, chunk=80, checkpoint=2), "deleted"),
         (dswitch.Markovian(points=12, chunk=80, checkpoint=2), "emptied"),
+        (dswitch.Markovian(points=12, chunk=80, checkpoint=2), "flipped"),
     ],
 )
 def test_a_store_that_lost_a_chunk_is_never_finished(method, damage, tmp_path):
     problem = plant(state={name: {"initial": 0.0, "volatility": 1.0} for name in "xy"})
-    chunks = tmp_path / "policy/c"
-    interrupt(problem, method, tmp_path, lambda stage, position: position in (7, 8) and chunks.exists())
-    chunk = next(path for path in chunks.rglob("*") if path.is_file())
-    chunk.unlink() if damage == "deleted" else chunk.write_bytes(b"")
+
+    def chunks():
+        return list(tmp_path.glob(".work/*/policy~*"))
+
+    interrupt(problem, method, tmp_path, lambda stage, position: position in (7, 8) and chunks())
+    DAMAGE[damage](chunks()[0])
     with pytest.raises(RunError, match=r"lost chunks of policy.*--overwrite"):
         dswitch.solve(problem, method, store=tmp_path)
     with pytest.raises(InputError, match="unfinished"):
@@ -91,6 +94,28 @@ def test_a_store_that_lost_a_chunk_is_never_finished(method, damage, tmp_path):
     assert_same_bits(
         dswitch.solve(problem, method, store=tmp_path, overwrite=True), dswitch.solve(problem, method)
     )
+
+
+@pytest.mark.parametrize("damage", ["flipped", "foreign"])
+def test_a_spoilt_checkpoint_is_noticed_when_it_is_read(damage, tmp_path, monkeypatch):
+    monkeypatch.setattr("dswitch.store.contents._QUICK_LOCAL_CHUNKS", 0)  # as if too large to read at once
+    method = dswitch.Markovian(points=12, steps=12, checkpoint=6)
+    for name, problem in {"own": plant(), "other": plant(discount=0.2)}.items():
+        interrupt(problem, method, tmp_path / name, lambda stage, position: position == 6)
+    (own,), (other,) = (list(tmp_path.glob(f"{name}/.work/*/*step-6*")) for name in ("own", "other"))
+    DAMAGE[damage](own) if damage in DAMAGE else own.write_bytes(other.read_bytes())
+    with pytest.raises(RunError, match=r"lost chunks of \.work/step"):
+        dswitch.solve(plant(), method, store=tmp_path / "own")
+
+
+@pytest.mark.parametrize("record", ["run.json", "progress.json"])
+def test_a_run_whose_record_is_damaged_starts_afresh(record, tmp_path):
+    method = dswitch.Markovian(points=12, steps=12, checkpoint=6)
+    interrupt(plant(), method, tmp_path, lambda stage, position: "saved" in stage)
+    DAMAGE["flipped"](tmp_path / ".work" / record)
+    with pytest.warns(dswitch.SolverWarning, match="starts afresh"):
+        result = dswitch.solve(plant(), method, store=tmp_path)
+    assert_same_bits(result, dswitch.solve(plant(), method))
 
 
 def test_the_advice_to_resume_warns_against_overwrite(cli, monkeypatch):
@@ -111,7 +136,7 @@ def test_an_interrupt_that_breaks_clean_up_is_still_an_interrupt(tmp_path):
 
     method = dswitch.Markovian(points=12, checkpoint=2)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("dswitch.store.workspace.Store.drop", close_twice)
+        patch.setattr("dswitch.store.durable.Store.drop", close_twice)
         dswitch.solve(plant(), method, store=tmp_path)
     assert_same_bits(dswitch.solve(plant(), method, store=tmp_path), dswitch.solve(plant(), method))
 

@@ -7,10 +7,13 @@ import dask.config
 from distributed import Client, LocalCluster
 
 from dswitch.cluster import no_http
+from dswitch.cluster.interrupts import shielded
 from dswitch.cluster.spec import ClusterSpec
 from dswitch.cluster.waiting import Deadline, wait_for_workers
 
 _NEVER = "1000 days"
+_KEPT_FREE_BYTES = 2**26
+_LARGEST_HEAP_ARRAY_BYTES = 2**25  # the most that glibc allows
 
 
 def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
@@ -23,15 +26,15 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
         # Nor the pulse of each event loop, which at 50 a second takes 1.5% of a core.
         "distributed.admin.tick.interval": "1s",
         # By Dask's default, glibc hands every array back to the system, and pays to fault it in again.
-        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
-        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": _KEPT_FREE_BYTES,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": _LARGEST_HEAP_ARRAY_BYTES,
         # Each of Zarr's threads would keep freed memory of its own: some 200 MB in all.
         "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
     }
     # A nanny restarts its worker. By default, Dask closes the nanny for good if the worker happens to be
     # down 15 s after an earlier loss. It reads this setting at each loss.
     cleanup.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": _NEVER}))
-    with dask.config.set(settings):
+    with shielded(), dask.config.set(settings):
         # The nannies stay in this process, and a worker exits when its pipe to its nanny closes.
         # So no worker outlives the client, even after kill -9.
         cluster = LocalCluster(
@@ -46,7 +49,7 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
             silence_logs=logging.CRITICAL,
             death_timeout=spec.wait,
         )
-    cleanup.enter_context(cluster)
-    client = cleanup.enter_context(Client(cluster))
+        cleanup.enter_context(cluster)
+        client = cleanup.enter_context(Client(cluster))
     wait_for_workers(client, spec.workers, deadline, "The machine may be overloaded.")
     return client
