@@ -47,7 +47,7 @@ def _halved(trial: Trial, shard: int, paths: int) -> Moments:
     """What the same switches earn more if each step of the same Brownian paths is cut in two."""
     rule, rng = copy.copy(trial.rule), stream(trial.seed, "halved", shard)
     walker, dynamics, modes = rule.walker, rule.dynamics, rule.modes
-    finer, q = Walker(dynamics, walker.dates, 2 * walker.parts), len(dynamics.problem.regimes)
+    finer, q = Walker(dynamics, walker.timeline, 2 * walker.parts), len(dynamics.problem.regimes)
     # Each path has two finer ones, whose Brownian bridges are opposite.
     coarse, fine = (
         Points(dynamics, walker.start(paths), rule.kinks),
@@ -67,7 +67,7 @@ def _halved(trial: Trial, shard: int, paths: int) -> Moments:
         now, held = rule.at(k, coarse), modes.regime[mode]
         choice = now.policy[mode, each]
         paid = Costs.at(fine, walker.time(k)).paid(np.tile(held, 2), np.tile(choice, 2))
-        change -= walker.discount**k * excess(paid, now.costs.paid(held, choice))
+        change -= walker.discount_to(k) * excess(paid, now.costs.paid(held, choice))
         mode = modes.target[mode, choice]
         if k == walker.dates:
             gains = excess(terminal_gains(modes, fine), now.continuation)[mode, each]
@@ -82,5 +82,5 @@ def _halved(trial: Trial, shard: int, paths: int) -> Moments:
                 finer.advance(k, fine, halves),
             )
             gains = excess(more[:, 0], earned[:, 0])[choice, each]
-        change += walker.discount**k * gains
+        change += walker.discount_to(k) * gains
     return Moments.of(change)

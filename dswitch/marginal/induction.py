@@ -101,7 +101,7 @@ def _shard(job: _Job, k: int, grid: Grid, later: Model, shard: int, paths: int) 
         z = walker.noise(rng, size)
         after, earned = walker.advance(k, points, np.concatenate([z, -z], axis=2), kinks=True)
         decision, arrival, target = _values(job, k + 1, later, after)
-        gains = walker.discount / 2 * (decision.value[:, :size] + decision.value[:, size:])
+        gains = walker.discount_over(k) / 2 * (decision.value[:, :size] + decision.value[:, size:])
         gains += ((earned[:, 0] + earned[:, 1]) / 2)[modes.regime]
         features = job.trainer.features(points, walker.time(k))
         cell = grid.nearest(place := grid.place(features))

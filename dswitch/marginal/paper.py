@@ -170,8 +170,8 @@ def _step(job: PlainTree, k: int, date: tuple[Any, ...], later: Any, first: int)
     # No path came to an empty cell, so its value counts for nothing before. It goes to the nearest node.
     expected[:, visits == 0] = later[0][:, cells.nearest(cells.place(y[:, visits == 0]))]
     for m, regime in enumerate(job.modes.regime):
-        expected[m] = walker.discount * expected[m] + walker.h * profit_rate(
-            points, regime, walker.time(k), walker.h
+        expected[m] = walker.discount_over(k) * expected[m] + walker.step_length(k) * profit_rate(
+            points, regime, walker.time(k), walker.step_length(k)
         )
     return _switch(job, k, points, expected)
 

@@ -106,7 +106,7 @@ class TreePlan:
                 steps=sizing.steps * (2 if more_steps else 1),
                 paths=sizing.paths * (4 if more_paths else 1),
             )
-            finer = Sizing(self.dynamics, options, self._source)
+            finer = Sizing(self.dynamics, options, self._source, sizing.timeline.halved(int(more_steps)))
             if finer.needs(run.room.resources).shortfall(run.room, "", ""):
                 advice = "A finer tree does not fit in memory or on disk."
                 break

@@ -88,7 +88,9 @@ def _laws(walker: Walker) -> list[tuple[np.ndarray, np.ndarray]]:
     laws = [(mean, covariance[:, :0])]
     for k in range(walker.dates):
         for part in range(walker.parts):
-            matrix, shift, noise = motion.law(walker.time(k) + part * walker.h, walker.h)
+            matrix, shift, noise = motion.law(
+                walker.time(k) + part * walker.step_length(k), walker.step_length(k)
+            )
             mean = (matrix * mean).sum(axis=1) + shift
             covariance = affine(matrix, affine(matrix, covariance).T) + noise
         factor = root(covariance)

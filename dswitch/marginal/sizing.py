@@ -15,6 +15,7 @@ from dswitch.marginal.samples import BATCH, Samples
 from dswitch.methods import Marginal
 from dswitch.paths.walker import Walker, shard_sizes
 from dswitch.process.dynamics import Dynamics, Points
+from dswitch.process.timeline import Timeline
 from dswitch.runtime.executor import Resources
 from dswitch.runtime.run import PROCESS_BYTES, Needs
 from dswitch.switching import Modes
@@ -29,7 +30,9 @@ _MOST_STEPS = 200_000  # planning goes through every one
 class Sizing:
     """The method's options, with defaults for those that it leaves out."""
 
-    def __init__(self, dynamics: Dynamics, method: Marginal, source: Source | None) -> None:
+    def __init__(
+        self, dynamics: Dynamics, method: Marginal, source: Source | None, timeline: Timeline | None = None
+    ) -> None:
         problem, random = dynamics.problem, max(int(dynamics.motions[0].random.sum()), 1)
         self.dynamics, self.method = dynamics, method
         kept = len(source.sizes) - 1 if source and (dynamics.euler or not problem.decisions) else None
@@ -40,11 +43,15 @@ class Sizing:
                 "Lower method.steps or decisions."
             )
         self.dates = self.steps if dynamics.euler else problem.decisions or self.steps
+        self.timeline = Timeline.even(problem.horizon, self.dates)
+        if not (dynamics.euler or problem.decisions):
+            self.timeline = timeline or _free_timeline(dynamics, method, source, self.steps)
+            self.steps = self.dates = self.timeline.steps
         self.modes = Modes.of(problem, problem.decisions or self.steps)
         usual = 10**6 if dynamics.euler else 2 ** min(max(round(math.log2(3e6 / self.dates)), 14), 18)
         self.paths = source.method["paths"] if source and dynamics.euler else method.paths or usual
         self.samples = Samples(
-            Walker(dynamics, self.dates, self.steps // self.dates), method.seed, self.paths
+            Walker(dynamics, self.timeline, self.steps // self.dates), method.seed, self.paths
         )
         self.pilot = self.samples.pilot()
         self.features = Features() if dynamics.euler else choose_features(dynamics, self.pilot)
@@ -113,6 +120,7 @@ class Sizing:
         return {
             **self.method.options(),
             "steps": self.steps,
+            **self.timeline.record(),
             "nodes": self.nodes,
             "paths": self.paths,
             "shards": len(self.shards),
@@ -129,6 +137,23 @@ class Sizing:
             1 if self.dynamics.euler else regression.regressors(self.width),
         )
         return 16 * min(nodes**2, self.paths) + 8 * nodes * terms * len(self.modes)
+
+
+def _free_timeline(dynamics: Dynamics, method: Marginal, source: Source | None, steps: int) -> Timeline:
+    """With free switching. The user's steps are equal, unless that would miss the edge of a cost's window."""
+    problem = dynamics.problem
+    has_windows = any("t" in cost.uses for cost in problem.costs.values())
+    if source:
+        timeline = Timeline.stored(source.method, problem.horizon, steps)
+        if has_windows and len(missed := timeline.missed(dynamics.clock.breaks.tolist())):
+            raise InputError(
+                f"method.tree: {method.tree} has no date at t = {missed[0]:.6g}, where a coefficient jumps. "
+                "Solve without method.tree to train another."
+            )
+        return timeline
+    return (
+        dynamics.timeline(steps) if has_windows or not method.steps else Timeline.even(problem.horizon, steps)
+    )
 
 
 def _usual_steps(dynamics: Dynamics) -> int:

@@ -51,8 +51,9 @@ class Levels:
         irregular: Whether the levels may close in slowly or unevenly.
     """
 
-    def __init__(self, dynamics: Dynamics, method: Markovian) -> None:
-        self.dynamics, self.method = dynamics, method
+    def __init__(self, dynamics: Dynamics, method: Markovian, timeline: Timeline | None = None) -> None:
+        """`timeline` gives the dates of method.steps, if they are not equal."""
+        self.dynamics, self.method, self._timeline = dynamics, method, timeline
         problem, names = dynamics.problem, dynamics.problem.state_names
         self.tolerance = method.tolerance or DEFAULT_TOLERANCE
         check_axes(dynamics)
@@ -99,7 +100,7 @@ class Levels:
                 f"{MOST_STEPS:,}. Lower decisions or method.points, or give method.steps."
             )
         if self.method.steps and not level.time:
-            return Timeline.even(self.dynamics.problem.horizon, self.steps)
+            return self._timeline or Timeline.even(self.dynamics.problem.horizon, self.steps)
         return self.dynamics.timeline(self.steps, level.time)
 
     def layout(self, level: Level) -> Layout:

@@ -13,6 +13,7 @@ from dswitch.markovian.paper import PaperScheme, ball_lattice
 from dswitch.markovian.sweep import sweep
 from dswitch.methods import Markovian
 from dswitch.process.dynamics import Dynamics
+from dswitch.process.timeline import Timeline
 from dswitch.runtime.run import Needs, Room, Run
 from dswitch.store.schema import Outcome
 
@@ -23,9 +24,9 @@ _MEANINGLESS = 0.5
 class LatticePlan:
     needs_disk = False
 
-    def __init__(self, dynamics: Dynamics, method: Markovian) -> None:
+    def __init__(self, dynamics: Dynamics, method: Markovian, timeline: Timeline | None = None) -> None:
         self.dynamics, self.method = dynamics, method
-        self._levels = None if dynamics.euler else Levels(dynamics, method)
+        self._levels = None if dynamics.euler else Levels(dynamics, method, timeline)
         check_axes(dynamics)
         domain = self._levels.domain if self._levels else explore(dynamics, 4.0)
         self.sample = domain.sample
@@ -90,12 +91,11 @@ class LatticePlan:
         ends = self.dynamics.to_user(
             [axis.anchor + axis.spacing * (axis.first + np.array([0, axis.size - 1])) for axis in axes]
         )
-        timeline = layout.scheme.timeline
         return {
             **self.method.options(),
             **({"tolerance": self._levels.tolerance} if self._levels else self._options),
             "steps": layout.scheme.steps * layout.scheme.parts,
-            **({} if timeline.is_even else {"periods": {"ends": timeline.ends, "counts": timeline.counts}}),
+            **layout.scheme.timeline.record(),
             "points": dict(zip(names, layout.shape, strict=True)),
             "extent": {name: pair.tolist() for name, pair in zip(names, ends, strict=True)},
             "log": self.dynamics.log_names,

@@ -79,7 +79,7 @@ def _cohort(trial: Trial, shard: int, paths: int, origin: np.ndarray, starts: np
     best = np.full((len(starts), len(modes), paths), -np.inf)
     best[np.arange(len(starts)), starts] = lower
     for k in range(walker.dates):
-        choice, worth = now.policy[mode, each], walker.discount**k
+        choice, worth = now.policy[mode, each], walker.discount_to(k)
         z, weights = frames.draw()
         z = np.concatenate([z, walker.noise(rng, paths)], axis=2)  # the last sample is the path's own
         residual, ahead, y = (
@@ -95,7 +95,7 @@ def _cohort(trial: Trial, shard: int, paths: int, origin: np.ndarray, starts: np
             after, earned = walker.advance(k, before, z[..., on], g, rule.kinks)
             later = rule.at(k + 1, after)
             values = later.value.reshape(len(modes), -1, n)[:, :-1]
-            residual[:, on] = walker.discount * np.einsum("msp,sp->mp", values, weights[:, on])
+            residual[:, on] = walker.discount_over(k) * np.einsum("msp,sp->mp", values, weights[:, on])
             residual[:, on] += np.einsum("isp,sp->ip", earned[:, :-1], weights[:, on])[modes.regime]
             y[:, on], ahead[:, on] = np.asarray(after.y)[:, -n:], later.continuation[:, -n:]
         residual -= now.continuation
@@ -106,9 +106,9 @@ def _cohort(trial: Trial, shard: int, paths: int, origin: np.ndarray, starts: np
                 best, now.continuation + residual, now.value, worth, modes.regime, modes.target, *now.costs
             )
         if trial.sparse:
-            held = sparse_mode
-            sparse_mode = modes.target[held, modes.regime[held] if k % 2 else now.policy[held, each]]
-            regret = now.value[held, each] - now.continuation[sparse_mode, each] if k % 2 else 0
+            held, skips = sparse_mode, k % 2 and not walker.timeline.ends_a_period(k)
+            sparse_mode = modes.target[held, modes.regime[held] if skips else now.policy[held, each]]
+            regret = now.value[held, each] - now.continuation[sparse_mode, each] if skips else 0
             sparse += worth * (residual[sparse_mode, each] - regret)
         points = Points(dynamics, y)
         now = rule.at(k + 1, points, ahead)

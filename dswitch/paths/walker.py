@@ -8,6 +8,7 @@ import numpy as np
 
 from dswitch.process.dynamics import Dynamics, Points
 from dswitch.process.earnings import carried, profit_rate, trapezoid
+from dswitch.process.timeline import Timeline
 
 
 def stream(seed: int, purpose: str, *key: int) -> np.random.Generator:
@@ -23,22 +24,31 @@ def shard_sizes(total: int, most: int) -> list[int]:
 
 
 class Walker:
-    """The horizon has `dates` intervals, each taken in `parts` steps.
+    """The timeline has `dates` intervals, each taken in `parts` steps.
 
     Noise has the shape (part, noise, sample, path): each path goes on in one or more ways.
     """
 
-    def __init__(self, dynamics: Dynamics, dates: int, parts: int) -> None:
-        problem = dynamics.problem
-        self.dynamics, self.dates, self.parts = dynamics, dates, parts
-        self.h = problem.horizon / (dates * parts)
-        self.discount = math.exp(-problem.discount * problem.horizon / dates)
+    def __init__(self, dynamics: Dynamics, timeline: Timeline, parts: int) -> None:
+        self.dynamics, self.timeline, self.dates, self.parts = dynamics, timeline, timeline.steps, parts
         self._paying = {
-            i: carried(dynamics, i) for i, r in enumerate(problem.regimes) if r.profit.constant != 0
+            i: carried(dynamics, i) for i, r in enumerate(dynamics.problem.regimes) if r.profit.constant != 0
         }
 
     def time(self, k: int) -> float:
-        return self.dynamics.problem.horizon * k / self.dates
+        return self.timeline.time(k)
+
+    def step_length(self, k: int) -> float:
+        """Of each part of the interval from date k."""
+        return self.timeline.length(k) / self.parts
+
+    def discount_over(self, k: int) -> float:
+        """From date k + 1 to date k."""
+        return math.exp(-self.dynamics.problem.discount * self.timeline.length(k))
+
+    def discount_to(self, k: int) -> float:
+        """From date k to time 0."""
+        return math.exp(-self.dynamics.problem.discount * self.time(k))
 
     def start(self, paths: int) -> np.ndarray:
         return np.repeat(self.dynamics.origin[:, None], paths, axis=1)
@@ -49,7 +59,9 @@ class Walker:
     def move(self, k: int, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Points at date k + 1, where no regime drives the state and each path goes on in one way."""
         for part in range(self.parts):
-            y = self.dynamics.motions[0].step(self.time(k) + part * self.h, self.h, y, z[part])[:, 0]
+            y = self.dynamics.motions[0].step(
+                self.time(k) + part * self.step_length(k), self.step_length(k), y, z[part]
+            )[:, 0]
         return y
 
     def advance(
@@ -60,10 +72,14 @@ class Walker:
         dynamics, (samples, paths) = self.dynamics, z.shape[2:]
         earned = np.zeros((len(dynamics.problem.regimes), samples, paths))
         for part in range(self.parts):
-            t, y = self.time(k) + part * self.h, np.asarray(before.y)
+            t, y = self.time(k) + part * self.step_length(k), np.asarray(before.y)
             noise = z[part].reshape(z.shape[1], 1, samples * paths) if part else z[part]
-            after = Points(dynamics, dynamics.motions[g].step(t, self.h, y, noise).reshape(len(y), -1), kinks)
-            self.earn(earned, k, t, self.h, before, after, g)
+            after = Points(
+                dynamics,
+                dynamics.motions[g].step(t, self.step_length(k), y, noise).reshape(len(y), -1),
+                kinks,
+            )
+            self.earn(earned, k, t, self.step_length(k), before, after, g)
             before = after
         return before, earned
 

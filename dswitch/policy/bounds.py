@@ -8,13 +8,20 @@ import xarray as xr
 from dswitch.inputs import keys
 from dswitch.paths.duality import Trial, bound_shard, pool
 from dswitch.paths.frames import Frames
+from dswitch.paths.rule import Rule
 from dswitch.paths.walker import shard_sizes
 from dswitch.policy.shards import run_shards
+from dswitch.policy.simulate import path_count
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
+from dswitch.process.dynamics import Points
 
 _NORMAL = 1.959964  # 2.5% in each tail
 _WORK = 6e7  # steps of one state, that the default number of paths takes
+_NO_UPPER_BOUND = (
+    "There is no upper bound, because the regime drives the state: the dual chooses regimes in "
+    "hindsight along a fixed path, and here each choice would change the path."
+)
 
 
 def bounds(
@@ -29,7 +36,8 @@ def bounds(
     """A 95% interval for the initial value, which holds however coarse the result is.
 
     It is for the problem that may switch on the result's decision dates, and whose paths take the
-    result's time step; the attribute `bounded` gives both. Where the regime drives the state, there is
+    result's time step; the attribute `bounded` gives both. If the problem as stated may differ from that
+    one by more than the interval's width, the attribute `note` says so. Where the regime drives the state, there is
     no upper bound, and `upper` is NaN.
 
     Args:
@@ -47,7 +55,11 @@ def bounds(
     solution = Solution(result, problem)
     dynamics, walker, names = solution.dynamics, solution.walker, solution.problem.regime_names
     inner = 8 if dynamics.controlled or walker.dates > 200 else 16 if walker.dates > 32 else 48
-    paths = usual_paths(solution, inner) if paths is None else keys.whole(paths, "paths", 100)
+    paths = (
+        usual_paths(solution, inner)
+        if paths is None
+        else path_count(keys.whole(paths, "paths", 100), regimes=1)
+    )
     trial = Trial(solution.rule(), solution.seed(seed), "bounds", inner)
     moments = pool(
         *run_shards(
@@ -65,11 +77,13 @@ def bounds(
         "dual_error": above,
     }
     attrs = {"paths": paths, "seed": trial.seed, "bounded": _bounded(solution)}
-    if dynamics.controlled:
-        attrs["note"] = (
-            "There is no upper bound, because the regime drives the state: the dual chooses regimes in "
-            "hindsight along a fixed path, and here each choice would change the path."
-        )
+    notes = [_NO_UPPER_BOUND] if dynamics.controlled else []
+    if not (solution.problem.decisions and dynamics.exact_in_time):
+        notes += _time_step_notes(solution, trial.rule, variables["lower"], variables["upper"])
+    else:
+        notes += _disagreement_notes(solution, variables["lower"], variables["upper"])
+    if notes:
+        attrs["note"] = " ".join(notes)
     return xr.Dataset({name: ("regime", data) for name, data in variables.items()}, {"regime": names}, attrs)
 
 
@@ -80,10 +94,51 @@ def usual_paths(solution: Solution, inner: int) -> int:
     return 256 * int(min(max(_WORK / cost / 256, 8), 128))
 
 
+def _time_step_notes(solution: Solution, rule: Rule, lower: np.ndarray, upper: np.ndarray) -> list[str]:
+    """A warning if the stated problem's value may be further from the discrete one's than the interval is wide."""
+    result = solution.result
+    stated, error = result["initial_value"].values, result["initial_error"].values
+    if np.isnan(error).any():
+        return [
+            "This interval is for the problem in discrete time, and the paper's schemes do not estimate how "
+            "far the problem as stated is from that. It may lie outside the interval."
+        ]
+    start = Points(rule.dynamics, rule.dynamics.origin[:, None], rule.kinks)
+    discrete = rule.at(0, start).value[: len(stated), 0] if solution.on_lattice else stated
+    distance = (np.abs(stated - discrete) + error).max()
+    width = np.nan_to_num(upper - lower).max()
+    if distance <= width and not ((stated < lower) | (stated > upper)).any():
+        return []
+    i = int(np.argmax(np.abs(stated - discrete) + error))
+    return [
+        "This interval is NOT one for the problem as stated, whose value may lie outside it. It is for the "
+        f"problem in discrete time, and the two may differ by {distance:.2g}. For the problem as stated, the "
+        f"solver's estimate is {stated[i]:.7g} ± {error[i]:.2g}, starting in {solution.problem.regime_names[i]}. "
+        "More steps bring the two closer."
+    ]
+
+
+def _disagreement_notes(solution: Solution, lower: np.ndarray, upper: np.ndarray) -> list[str]:
+    """A warning if the interval and the solver's own estimate have no value in common."""
+    stated, error = solution.result["initial_value"].values, solution.result["initial_error"].values
+    apart = (stated + error < lower) | (stated - error > upper)
+    if not apart.any():
+        return []
+    i = int(apart.argmax())
+    return [
+        f"The solver's estimate, {stated[i]:.7g} ± {error[i]:.2g} starting in {solution.problem.regime_names[i]}, "
+        "is outside this interval. That happens by chance once in twenty times, or if the paths missed a "
+        "payoff that is rare: take more paths."
+    ]
+
+
 def _bounded(solution: Solution) -> str:
     walker, dynamics = solution.walker, solution.dynamics
     text = f"switching only at multiples of {walker.time(1):.6g} ({walker.dates + 1} dates)"
+    longest = max(walker.timeline.lengths)
+    if not walker.timeline.is_even:
+        text = f"switching only on {walker.dates + 1} dates, at most {longest:.6g} apart"
     if not dynamics.exact_in_time:
         steps = "exact steps" if all(motion.exact for motion in dynamics.motions) else "second-order steps"
-        text += f", on {steps} of {walker.h:.6g} with profit by the trapezoid rule"
-    return text + ("" if solution.problem.decisions else "; switching at any time is worth a little more")
+        text += f", on {steps} of {longest / walker.parts:.6g} with profit by the trapezoid rule"
+    return text + ("" if solution.problem.decisions else "; switching at any time is worth more")

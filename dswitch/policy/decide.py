@@ -48,7 +48,7 @@ def decide(
     problem, t = solution.problem, solution.time(time)
     arrays = _broadcast(solution, state)
     y = solution.dynamics.from_user([array.values.ravel() for array in arrays])
-    position = t / problem.horizon * solution.dates
+    position = float(solution.timeline.position(t))
     k, between = round(position), bool(problem.decisions) and abs(position - round(position)) > 1e-3
     k = math.floor(position) if between else k
     rule = solution.rule([k, k + between])
@@ -102,7 +102,7 @@ def decision(solution: Solution, rule: Rule, k: int, points: Points) -> Decision
             0, Points(rule.dynamics, part), np.repeat(z, part.shape[1], axis=3), kinks=rule.kinks
         )
         later = rule.at(1, after).value.reshape(len(rule.modes), *earned.shape[1:])
-        found.append(((earned[rule.modes.regime] + walker.discount * later) * weights).sum(axis=1))
+        found.append(((earned[rule.modes.regime] + walker.discount_over(0) * later) * weights).sum(axis=1))
     return rule.at(0, points, np.hstack(found))
 
 
@@ -133,7 +133,7 @@ def _modes(solution: Solution, rule: Rule, held_for: float, switches_made: int, 
     made = keys.whole(switches_made, "switches_made", 0)
     if cap is not None and made > cap:
         raise InputError(f"switches_made is {made}, which is over max_switches ({cap}).")
-    found, interval = [], rule.walker.time(1)
+    found, interval = [], solution.problem.horizon / solution.dates
     for i, regime in enumerate(solution.problem.regimes):
         left = 0 if held_for == math.inf else max((regime.min_stay - held_for) / interval - wait, 0)
         fitting = (modes.regime == i) & (modes.used == min(made, modes.used.max()))

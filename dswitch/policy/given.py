@@ -117,7 +117,8 @@ def _as_dataset(source: object, names: list[str], needed: list[str]) -> xr.Datas
 
 def _observed(times: np.ndarray, solution: Solution, place: str) -> dict[int, int]:
     """For each date on which the paths have a value, the index of its time."""
-    horizon, interval = solution.problem.horizon, solution.walker.time(1)
+    horizon = solution.problem.horizon
+    interval = horizon / solution.dates
     near, rising = _NEAR * interval, np.diff(times) > 0
     if not rising.all():
         raise InputError(
@@ -135,6 +136,8 @@ def _observed(times: np.ndarray, solution: Solution, place: str) -> dict[int, in
         gaps = np.abs(times - t)
         if gaps.min() > near and solution.problem.decisions:
             raise InputError(f"{place}: there is no value at t = {t:.6g}, which is a decision date. Add one.")
-        if gaps.min() <= interval / 2:
+        # Beside a short period, a given time belongs to the date that is nearest to it.
+        is_nearest = abs(solution.timeline.position(times[gaps.argmin()]) - k) <= 0.5 + _NEAR
+        if gaps.min() <= interval / 2 and is_nearest:
             observed[k] = int(gaps.argmin())
     return observed

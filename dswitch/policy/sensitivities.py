@@ -11,6 +11,7 @@ from dswitch.paths.duality import Moments, Trial, path_bounds, pool
 from dswitch.paths.walker import shard_sizes
 from dswitch.policy.bounds import usual_paths
 from dswitch.policy.shards import run_shards
+from dswitch.policy.simulate import path_count
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Points
@@ -61,7 +62,9 @@ def sensitivities(
         )
         trial = Trial(solution.rule(), solution.seed(seed), "sensitivities", inner=4)
         paths = (
-            max(usual_paths(solution, 4) // (2 * d), 512) if paths is None else keys.whole(paths, "paths", 2)
+            max(usual_paths(solution, 4) // (2 * d), 512)
+            if paths is None
+            else path_count(keys.whole(paths, "paths", 2))
         )
         sizes = shard_sizes(paths, min(trial.shard, -(-paths // 2)))
         moments = pool(*run_shards(_differences, (trial, ends), sizes, client, progress))

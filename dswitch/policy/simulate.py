@@ -172,14 +172,14 @@ def _cohort(job: _Job, shard: int, paths: int, starts: np.ndarray) -> _Record:
         choice = held if given and k not in given.observed else now.policy[mode, each]
         if given and k < walker.dates:
             strays |= rule.strays(k, rule.in_space(points))
-        profit -= walker.discount**k * now.costs.paid(held, choice)
+        profit -= walker.discount_to(k) * now.costs.paid(held, choice)
         switches += choice != held
         mode = modes.target[mode, choice]
         visits.append([np.bincount(row, minlength=q) for row in choice])
         operation.append(choice[:, :kept].astype(np.int16))
         state.append([np.array(points.x)[:, :kept]] * len(starts))
         if k == walker.dates:
-            profit += walker.discount**k * now.continuation[mode, each]
+            profit += walker.discount_to(k) * now.continuation[mode, each]
             break
         z, y = walker.noise(rng, paths), np.empty(y.shape)
         for g in range(len(dynamics.motions)):
@@ -191,7 +191,7 @@ def _cohort(job: _Job, shard: int, paths: int, starts: np.ndarray) -> _Record:
                 else:
                     after, earned = walker.advance(k, before, z[..., on], g)
                 y[:, on] = after.y
-                profit[:, on] += walker.discount**k * earned[choice[:, on], 0, np.arange(earned.shape[2])]
+                profit[:, on] += walker.discount_to(k) * earned[choice[:, on], 0, np.arange(earned.shape[2])]
     return _Record(profit, switches, np.stack(visits, 1), np.stack(operation, 1), np.stack(state, 1), strays)
 
 
@@ -199,8 +199,8 @@ def _follow(
     walker: Walker, k: int, before: Points, given: Given, on: Any, g: int
 ) -> tuple[Points, np.ndarray]:
     """As `Walker.advance`, through the walker's own steps and every given time between the dates."""
-    dynamics, t, near = walker.dynamics, walker.time(k), 1e-3 * walker.h
-    steps = t + walker.h * np.arange(walker.parts + 1)
+    dynamics, t, near = walker.dynamics, walker.time(k), 1e-3 * walker.step_length(k)
+    steps = t + walker.step_length(k) * np.arange(walker.parts + 1)
     extra = given.times[(given.times > t) & (given.times < steps[-1])]
     ends = np.sort([*steps[1:], *(time for time in extra if np.abs(steps - time).min() > near)])
     earned = np.zeros((len(dynamics.problem.regimes), 1, before.shape[0]))

@@ -16,6 +16,7 @@ from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import dates, keys
 from dswitch.marginal.features import Features
 from dswitch.marginal.tree import MODEL, TreeRule
+from dswitch.markovian.plan import LatticePlan
 from dswitch.markovian.rule import LatticeRule, stored_lattice
 from dswitch.methods import Markovian
 from dswitch.paths.rule import Rule
@@ -23,7 +24,8 @@ from dswitch.paths.walker import Walker
 from dswitch.problem import record
 from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Dynamics
-from dswitch.solver import solve
+from dswitch.process.timeline import Timeline
+from dswitch.solver import execute
 from dswitch.store.failures import damaged
 from dswitch.store.reading import check_format, check_source, open_result
 from dswitch.store.schema import SOFTWARE, elapsed
@@ -57,7 +59,8 @@ class Solution:
         self.dynamics = Dynamics(self.problem)
         self.space = Dynamics(self.problem, euler=True) if self.method["scheme"] == "paper" else self.dynamics
         self.dates = self.problem.decisions or self.method["steps"]
-        self.walker = Walker(self.dynamics, self.dates, self.method["steps"] // self.dates)
+        self.timeline = Timeline.stored(self.method, self.problem.horizon, self.dates)
+        self.walker = Walker(self.dynamics, self.timeline, self.method["steps"] // self.dates)
         self.on_lattice = self.method["name"] == Markovian.name
         self._check_whole()
 
@@ -70,9 +73,7 @@ class Solution:
         if not self.on_lattice:
             arrays = {name: result[name].data for name in (*MODEL, *problem.state_names)}
             return TreeRule(self.walker, self.space, Features(**self.method["features"]), arrays)
-        saved = {
-            round(t / problem.horizon * self.dates): i for i, t in enumerate(result["time"].values.tolist())
-        }
+        saved = {round(k): i for i, k in enumerate(self.timeline.position(result["time"].values).tolist())}
         if set(range(self.dates) if dates is None else dates) - {self.dates, *saved}:
             return self._with_every_date().rule()
         lattice = stored_lattice(self.space, self.method)
@@ -81,7 +82,7 @@ class Solution:
     @property
     def saved_dates(self) -> list[int]:
         """The decision dates that the result holds."""
-        counts = self.result["time"].values / self.problem.horizon * self.dates
+        counts = self.timeline.position(self.result["time"].values)
         return np.rint(counts[np.abs(counts - np.rint(counts)) < 1e-6]).astype(int).tolist()
 
     def time(self, when: Any, anywhere: bool = False) -> float:
@@ -116,10 +117,10 @@ class Solution:
 
     def date(self, when: Any) -> int:
         """The nearest decision date."""
-        return round(self.time(when) / self.problem.horizon * self.dates)
+        return round(float(self.timeline.position(self.time(when))))
 
     def time_coords(self, ks: Any, dim: str = "time") -> dict[str, Any]:
-        times = self.problem.horizon * np.asarray(ks) / self.dates
+        times = np.array([self.timeline.time(int(k)) for k in ks])
         coords: dict[str, Any] = {"time": (dim, times)}
         if "date" in self.result.coords:
             coords["date"] = (dim, self.result["date"].values[0] + elapsed(times))
@@ -184,13 +185,9 @@ class Solution:
             f"{held}, so its lattice is solved again for the others. {advice}.", SolverWarning, stacklevel=4
         )
         try:
-            return Solution(
-                solve(
-                    self.problem,
-                    Markovian(scheme=method["scheme"], steps=method["steps"], save=self.dates + 1, **options),
-                ),
-                self.problem,
-            )
+            again = Markovian(scheme=method["scheme"], steps=method["steps"], save=self.dates + 1, **options)
+            plan = LatticePlan(self.space, again, None if self.timeline.is_even else self.timeline)
+            return Solution(execute(plan, None, None, overwrite=False, progress=True), self.problem)
         except InputError as error:
             raise InputError(
                 f"{held}, and the others cannot be computed here. {advice}. The cause: {error}"

@@ -3,9 +3,10 @@
 import bisect
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,17 @@ class Timeline:
     @classmethod
     def even(cls, horizon: float, steps: int) -> "Timeline":
         return cls((horizon,), (steps,))
+
+    @classmethod
+    def stored(cls, method: Mapping[str, Any], horizon: float, steps: int) -> "Timeline":
+        """Of a result, from its method as resolved."""
+        if "periods" not in method:
+            return cls.even(horizon, steps)
+        return cls(tuple(method["periods"]["ends"]), tuple(method["periods"]["counts"]))
+
+    def record(self) -> dict[str, Any]:
+        """What `stored` needs in a result's method."""
+        return {} if self.is_even else {"periods": {"ends": list(self.ends), "counts": list(self.counts)}}
 
     @classmethod
     def through(cls, times: Sequence[float], horizon: float, steps: int) -> "Timeline":
@@ -84,6 +96,9 @@ class Timeline:
     def position(self, t: float | np.ndarray) -> np.ndarray:
         """The index of the date at time t, with a fraction between dates."""
         return np.asarray(np.interp(t, (0.0, *self.ends), self._firsts))
+
+    def ends_a_period(self, k: int) -> bool:
+        return k in self._firsts
 
     def missed(self, times: Sequence[float]) -> np.ndarray:
         """Those of the times that are not dates."""

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dswitch.problem.coefficients import Coefficient, Names, Scope
+from dswitch.problem.coefficients import Coefficient, Scope
+from dswitch.problem.names import Names
 from dswitch.problem.operations import COMPARISONS, OPERATIONS, ROUGH
 
 HUGE = 1e100  # stands for an infinite cost, so that differences can be taken
