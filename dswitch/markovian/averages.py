@@ -25,7 +25,7 @@ _GAUSS = np.array([0.5 - 12**-0.5, 0.5 + 12**-0.5])
 _SPLITS = (16,) * 6  # of the search after its first, which then has a turning point to 1e-7 of a cell
 _MOST_SAMPLES, _MOST_PER_CELL = 2**22, 256  # in its first round
 _BATCH = 2**17  # samples that are evaluated at once
-# Near a narrow smooth peak, each part is longer than the last by this over the axis's points, or by the least.
+# Near a narrow smooth peak, each part outgrows the last by this over the axis's points, or by the least.
 _GRADING, _LEAST_GRADING = 5.0, 0.02
 _PEAK_REACH = 4  # scales
 _LINES_PER_POINT = 16  # about how many times more lines an axis that is not the first has

@@ -84,7 +84,7 @@ class Convergence(NamedTuple):
 
 
 def _beyond_first_order(changes: np.ndarray) -> np.ndarray | float:
-    """What extrapolation at first order leaves, if the changes (level, regime) shrink more slowly than that."""
+    """What extrapolation at first order leaves, if the changes (level, regime) shrink more slowly."""
     largest = changes[-4:].max(axis=1)
     if not largest[0]:
         return 0.0

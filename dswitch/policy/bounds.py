@@ -37,8 +37,8 @@ def bounds(
 
     It is for the problem that may switch on the result's decision dates, and whose paths take the
     result's time step; the attribute `bounded` gives both. If the problem as stated may differ from that
-    one by more than the interval's width, the attribute `note` says so. Where the regime drives the state, there is
-    no upper bound, and `upper` is NaN.
+    one by more than the interval's width, the attribute `note` says so. Where the regime drives the state,
+    there is no upper bound, and `upper` is NaN.
 
     Args:
         result: From `solve`, or its store.
@@ -95,7 +95,7 @@ def usual_paths(solution: Solution, inner: int) -> int:
 
 
 def _time_step_notes(solution: Solution, rule: Rule, lower: np.ndarray, upper: np.ndarray) -> list[str]:
-    """A warning if the stated problem's value may be further from the discrete one's than the interval is wide."""
+    """A warning if the stated problem may differ from the discrete one by more than the interval's width."""
     result = solution.result
     stated, error = result["initial_value"].values, result["initial_error"].values
     if np.isnan(error).any():
@@ -110,10 +110,11 @@ def _time_step_notes(solution: Solution, rule: Rule, lower: np.ndarray, upper: n
     if distance <= width and not ((stated < lower) | (stated > upper)).any():
         return []
     i = int(np.argmax(np.abs(stated - discrete) + error))
+    name = solution.problem.regime_names[i]
     return [
         "This interval is NOT one for the problem as stated, whose value may lie outside it. It is for the "
         f"problem in discrete time, and the two may differ by {distance:.2g}. For the problem as stated, the "
-        f"solver's estimate is {stated[i]:.7g} ± {error[i]:.2g}, starting in {solution.problem.regime_names[i]}. "
+        f"solver's estimate is {stated[i]:.7g} ± {error[i]:.2g}, starting in {name}. "
         "More steps bring the two closer."
     ]
 
@@ -125,8 +126,9 @@ def _disagreement_notes(solution: Solution, lower: np.ndarray, upper: np.ndarray
     if not apart.any():
         return []
     i = int(apart.argmax())
+    name = solution.problem.regime_names[i]
     return [
-        f"The solver's estimate, {stated[i]:.7g} ± {error[i]:.2g} starting in {solution.problem.regime_names[i]}, "
+        f"The solver's estimate, {stated[i]:.7g} ± {error[i]:.2g} starting in {name}, "
         "is outside this interval. That happens by chance once in twenty times, or if the paths missed a "
         "payoff that is rare: take more paths."
     ]

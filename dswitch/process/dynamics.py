@@ -99,7 +99,10 @@ class Points:
 
 
 def _behaviour_at_zero(problem: Problem, clock: Clock, a: int, trials: list[np.ndarray]) -> tuple[bool, bool]:
-    """Whether state `a` cannot fall below zero, and whether it is geometric. `trials` has values for the others."""
+    """Whether state `a` cannot fall below zero, and whether it is geometric.
+
+    `trials` has a few values for each of the other states.
+    """
     state = problem.states[a]
     if not any(state.name in regime.volatility[a].uses for regime in problem.regimes):
         return False, False
