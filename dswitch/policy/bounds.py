@@ -8,13 +8,11 @@ import xarray as xr
 from dswitch.inputs import keys
 from dswitch.paths.duality import Trial, bound_shard, pool
 from dswitch.paths.frames import Frames
-from dswitch.paths.rule import Rule
 from dswitch.paths.walker import shard_sizes
 from dswitch.policy.shards import run_shards
 from dswitch.policy.simulate import path_count
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
-from dswitch.process.dynamics import Points
 
 _NORMAL = 1.959964  # 2.5% in each tail
 _WORK = 6e7  # steps of one state, that the default number of paths takes
@@ -79,7 +77,7 @@ def bounds(
     attrs = {"paths": paths, "seed": trial.seed, "bounded": _bounded(solution)}
     notes = [_NO_UPPER_BOUND] if dynamics.controlled else []
     if not (solution.problem.decisions and dynamics.exact_in_time):
-        notes += _time_step_notes(solution, trial.rule, variables["lower"], variables["upper"])
+        notes += _time_step_notes(solution, lower, variables["lower"], variables["upper"])
     else:
         notes += _disagreement_notes(solution, variables["lower"], variables["upper"])
     if notes:
@@ -94,7 +92,9 @@ def usual_paths(solution: Solution, inner: int) -> int:
     return 256 * int(min(max(_WORK / cost / 256, 8), 128))
 
 
-def _time_step_notes(solution: Solution, rule: Rule, lower: np.ndarray, upper: np.ndarray) -> list[str]:
+def _time_step_notes(
+    solution: Solution, policy_value: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> list[str]:
     """A warning if the stated problem may differ from the discrete one by more than the interval's width."""
     result = solution.result
     stated, error = result["initial_value"].values, result["initial_error"].values
@@ -103,34 +103,31 @@ def _time_step_notes(solution: Solution, rule: Rule, lower: np.ndarray, upper: n
             "This interval is for the problem in discrete time, and the paper's schemes do not estimate how "
             "far the problem as stated is from that. It may lie outside the interval."
         ]
-    start = Points(rule.dynamics, rule.dynamics.origin[:, None], rule.kinks)
-    discrete = rule.at(0, start).value[: len(stated), 0] if solution.on_lattice else stated
-    distance = (np.abs(stated - discrete) + error).max()
-    width = np.nan_to_num(upper - lower).max()
-    if distance <= width and not ((stated < lower) | (stated > upper)).any():
+    distances = np.abs(stated - policy_value) + error
+    if error.max() <= np.nan_to_num(upper - lower).max() and not ((stated < lower) | (stated > upper)).any():
         return []
-    i = int(np.argmax(np.abs(stated - discrete) + error))
+    i = int(distances.argmax())
     name = solution.problem.regime_names[i]
     return [
         "This interval is NOT one for the problem as stated, whose value may lie outside it. It is for the "
-        f"problem in discrete time, and the two may differ by {distance:.2g}. For the problem as stated, the "
+        f"problem in discrete time, and the two may differ by {distances[i]:.2g}. For the problem as stated, the "
         f"solver's estimate is {stated[i]:.7g} ± {error[i]:.2g}, starting in {name}. "
         "More steps bring the two closer."
     ]
 
 
 def _disagreement_notes(solution: Solution, lower: np.ndarray, upper: np.ndarray) -> list[str]:
-    """A warning if the interval and the solver's own estimate have no value in common."""
+    """A warning if the interval and the solver's own estimate are far apart."""
     stated, error = solution.result["initial_value"].values, solution.result["initial_error"].values
-    apart = (stated + error < lower) | (stated - error > upper)
+    slack = error + np.nan_to_num(upper - lower, nan=np.inf)
+    apart = (stated + slack < lower) | (stated - slack > upper)
     if not apart.any():
         return []
     i = int(apart.argmax())
     name = solution.problem.regime_names[i]
     return [
         f"The solver's estimate, {stated[i]:.7g} ± {error[i]:.2g} starting in {name}, "
-        "is outside this interval. That happens by chance once in twenty times, or if the paths missed a "
-        "payoff that is rare: take more paths."
+        "is well outside this interval. The paths may have missed a payoff that is rare: take more paths."
     ]
 
 
