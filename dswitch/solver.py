@@ -10,15 +10,17 @@ import xarray as xr
 
 from dswitch import methods
 from dswitch.errors import InputError, SolverWarning
-from dswitch.marginal.plan import TreePlan
-from dswitch.markovian.plan import LatticePlan
 from dswitch.methods import Marginal, Markovian
 from dswitch.problem import record
 from dswitch.problem.model import Problem
 from dswitch.process.checks import check_problem
 from dswitch.process.dynamics import Dynamics
+from dswitch.runtime.capacity import Capacity
 from dswitch.runtime.executor import Executor
-from dswitch.runtime.run import Progress, Room, Run
+from dswitch.runtime.plan import Plan
+from dswitch.runtime.progress import Progress
+from dswitch.runtime.run import Run
+from dswitch.schemes import make_plan
 from dswitch.store import publishing, reading, schema, starting
 from dswitch.store.claim import Claim, check_visible
 from dswitch.store.failures import storage_errors
@@ -27,8 +29,6 @@ from dswitch.store.workspace import Memory
 
 if TYPE_CHECKING:
     from distributed import Client
-
-Plan = LatticePlan | TreePlan
 
 
 def solve(
@@ -79,10 +79,8 @@ def plan(problem: Problem, method: methods.Method | None = None) -> Plan:
             f"method.steps is {method.steps}, "
             f"which is no multiple of decisions ({problem.decisions}). Use {above}."
         )
-    if method.scheme == "paper":
-        dynamics = Dynamics(problem, euler=True)
-    chosen = LatticePlan(dynamics, method) if isinstance(method, Markovian) else TreePlan(dynamics, method)
-    check_problem(dynamics, chosen.sample)
+    chosen = make_plan(dynamics, method)
+    check_problem(chosen.dynamics, chosen.sample)
     return chosen
 
 
@@ -126,14 +124,14 @@ def _identity(chosen: Plan) -> schema.Json:
 
 
 def _run_without_store(chosen: Plan, executor: Executor, bar: Progress) -> xr.Dataset:
-    attrs, room = _identity(chosen), Room(executor.resources, None)
-    chosen.check(room)
+    attrs, capacity = _identity(chosen), Capacity(executor.resources, None)
+    chosen.check(capacity)
     if executor.client is None and not chosen.needs_disk:
-        return _solve(chosen, Run(executor, Memory(), room, bar), attrs)
+        return _solve(chosen, Run(executor, Memory(), capacity, bar), attrs)
     with starting.temporary_location() as location, Claim(location) as claim:
         _check_workers_see(claim, executor, advice=" Give such a store with -o, or store=.")
         store = starting.begin(claim, attrs, starting.Survey(), location.free_bytes())
-        return _solve(chosen, Run(executor, store, room, bar), attrs).compute(scheduler="threads")
+        return _solve(chosen, Run(executor, store, capacity, bar), attrs).compute(scheduler="threads")
 
 
 def _run_in_store(
@@ -143,8 +141,8 @@ def _run_in_store(
     attrs, free_disk = _identity(chosen), location.free_bytes()
     if earlier := starting.survey(location, attrs, overwrite).resumable:
         free_disk = max(free_disk, earlier.free_disk)  # the run has filled some of the disk itself
-    room = Room(executor.resources, free_disk)
-    chosen.check(room)
+    capacity = Capacity(executor.resources, free_disk)
+    chosen.check(capacity)
     with Claim(location) as claim:
         found = starting.survey(location, attrs, overwrite)  # another run may have ended just now
         if found.solved:
@@ -155,7 +153,7 @@ def _run_in_store(
         _check_workers_see(claim, executor)
         store = starting.begin(claim, attrs, found, free_disk)
         try:
-            return _solve(chosen, Run(executor, store, room, bar), attrs)
+            return _solve(chosen, Run(executor, store, capacity, bar), attrs)
         except InputError:
             if found.has_result and not store.progress:  # there is nothing to resume: leave no trace
                 claim.check()

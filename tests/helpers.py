@@ -75,12 +75,12 @@ def black_scholes(spot, strike, sigma, time=1.0):
 
 
 def interrupt(problem, method, store, when, **options):
-    """Stop a run at its first checkpoint for which when(stage, position) holds."""
+    """Stop a run at its first checkpoint for which when(stage, done) holds. `done` counts dates."""
     checkpoint = Run.checkpoint
 
-    def stopping(run, stage, position):
-        checkpoint(run, stage, position)
-        if when(stage, position):
+    def stopping(run, stage, done):
+        checkpoint(run, stage, done)
+        if when(stage, done):
             raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):

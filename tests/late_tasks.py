@@ -73,8 +73,8 @@ def assert_harmless(case, store, client):
         while any(client.run(is_busy).values()):
             time.sleep(0.01)
 
-    def checkpoint_and_wake(run, stage, position):
-        checkpoint(run, stage, position)
+    def checkpoint_and_wake(run, stage, done):
+        checkpoint(run, stage, done)
         wake()
 
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it

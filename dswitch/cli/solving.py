@@ -12,8 +12,9 @@ from dswitch.cli.describing import answer, describe_method, print_values, proble
 from dswitch.errors import InputError
 from dswitch.inputs import keys
 from dswitch.problem.file import load
+from dswitch.runtime.capacity import Capacity, format_bytes
 from dswitch.runtime.executor import Resources
-from dswitch.runtime.run import Room, size
+from dswitch.runtime.plan import Plan
 from dswitch.store.failures import storage_errors
 from dswitch.store.location import Location
 
@@ -44,10 +45,10 @@ def check(options: Namespace) -> None:
     plan, resources = _plan(options), _planned_resources(options)
     location = Location(options.output or ".")
     with storage_errors(location):
-        needs = plan.check(Room(resources, location.free_bytes()))
+        footprint = plan.check(Capacity(resources, location.free_bytes()))
     method, problem = plan.summary(), plan.dynamics.problem
     if options.json:
-        print_json({"method": method, "memory": needs.memory, "disk": needs.result})
+        print_json({"method": method, "memory": footprint.memory, "disk": footprint.result})
         return
     facts = problem_facts(problem.source) | {"Method": describe_method(method)}
     if method["name"] == "markovian" and "tolerance" in method and not plan.method.options().get("points"):
@@ -55,7 +56,10 @@ def check(options: Namespace) -> None:
     where = "on this machine" if options.workers is None else f"in each of {resources.workers} workers"
     print_facts(
         facts
-        | {"Memory": f"{size(needs.memory)} {where}", "Disk": f"{size(needs.result)} before compression"}
+        | {
+            "Memory": f"{format_bytes(footprint.memory)} {where}",
+            "Disk": f"{format_bytes(footprint.result)} before compression",
+        }
     )
     print("\nThe problem is valid, and the plan fits.")
 
@@ -82,7 +86,7 @@ def _planned_resources(options: Namespace) -> Resources:
         raise InputError(f"--memory: expected a size such as 4GB, and found {options.memory!r}.") from None
 
 
-def _plan(options: Namespace) -> solver.Plan:
+def _plan(options: Namespace) -> Plan:
     """The plan for the problem file, with the flags laid over it."""
     overrides = settings(options.set, "--set")
     flags = {"name": options.method, "steps": options.steps, "tolerance": options.tolerance}

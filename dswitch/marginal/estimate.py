@@ -1,86 +1,124 @@
-"""The tuned scheme's answer: what its policy earns on fresh paths, and how far that may be from the value."""
+"""The tuned tree's answer: what its policy earns on fresh paths, and how far that may be from the value."""
 
 import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dswitch.paths.duality import Moments, Trial, bound_shard, pool
+from dswitch.control.costs import Costs
+from dswitch.numerics.sampling import Moments, pool, shard_sizes, stream
+from dswitch.paths.duality import BoundJob, bound_shard, pool_bounds
+from dswitch.paths.rollout import rollout
 from dswitch.paths.rule import Rule
-from dswitch.paths.walker import Walker, shard_sizes, stream
-from dswitch.process.dynamics import Points
+from dswitch.paths.sources import Interval, ModelPaths
+from dswitch.paths.walker import Walker
+from dswitch.process.points import Points
+from dswitch.runtime.executor import Executor
 from dswitch.runtime.graph import Graph
-from dswitch.runtime.run import Run
-from dswitch.switching import Costs, terminal_gains
+
+# Up to so many training paths, an expectation of the dual takes so many samples. The dual's gap narrows
+# with those, so beyond it they grow as the square root of the paths, up to _MOST_GROWTH times.
+_BASE_PATHS, _BASE_INNER, _MOST_GROWTH = 2**15, 8, 8
+_LEAST_PATHS, _ENOUGH_PATHS = 128, 2048
+_SPLIT_FROM = 1024  # paths: more go in two shards at least, for a second core
+_HALVED_SHARD = 4096
 
 
 class Estimate(NamedTuple):
+    """By starting regime."""
+
     value: np.ndarray
     fit_error: np.ndarray  # two standard errors, and the gap to the dual bound
-    time_error: np.ndarray
+    time_error: np.ndarray  # from the length of the step, and from deciding only at its ends
+
+    @property
+    def error(self) -> np.ndarray:
+        return np.asarray(self.fit_error + self.time_error)
+
+    def relative(self, error: np.ndarray) -> float:
+        return float(error.max() / (np.abs(self.value).max() or 1))
 
 
-def estimate(rule: Rule, seed: int, fitted_on: int, run: Run) -> Estimate:
-    """It takes about a third of the fit's work. The dual's gap narrows with the inner samples, so
-    those grow too."""
-    growth = min(max(fitted_on / 2**15, 1) ** 0.5, 8)
-    paths = max(int(fitted_on / 16 / growth), min(fitted_on // 8, 2048), 128)
+def estimate(rule: Rule, seed: int, fitted_on: int, executor: Executor) -> Estimate:
+    """For a rule that was fitted on so many paths. It takes about a third of the fit's work."""
+    growth = min(max(fitted_on / _BASE_PATHS, 1) ** 0.5, _MOST_GROWTH)
+    paths = max(
+        int(fitted_on / (2 * _BASE_INNER) / growth),
+        min(fitted_on // _BASE_INNER, _ENOUGH_PATHS),
+        _LEAST_PATHS,
+    )
     dynamics, graph = rule.dynamics, Graph()
-    trial = Trial(rule, seed, "estimate", inner=round(8 * growth), sparse=not dynamics.problem.decisions)
-    shared, shards = (
-        graph.data(trial),
-        shard_sizes(paths, min(trial.shard, -(-paths // 2) if paths > 1024 else paths)),
-    )
-    wanted = [graph.reduce(pool, [graph.add(bound_shard, shared, i, size) for i, size in enumerate(shards)])]
+    is_free = not dynamics.problem.decisions
+    job = BoundJob(rule, seed, "estimate", inner=round(_BASE_INNER * growth), every_second_date=is_free)
+    shared = graph.data(job)
+    sizes = shard_sizes(paths, min(job.shard, -(-paths // 2) if paths > _SPLIT_FROM else paths))
+    wanted = [
+        graph.reduce(pool_bounds, [graph.add(bound_shard, shared, i, size) for i, size in enumerate(sizes)])
+    ]
     if not dynamics.exact_in_time:
-        sizes = shard_sizes(max(paths // 4, 128), 4096)
+        sizes = shard_sizes(max(paths // 4, _LEAST_PATHS), _HALVED_SHARD)
         wanted.append(
-            graph.reduce(pool, [graph.add(_halved, shared, i, size) for i, size in enumerate(sizes)])
+            graph.reduce(pool, [graph.add(_halving_gain, shared, i, size) for i, size in enumerate(sizes)])
         )
-    bounds, *halved = run.executor.compute(graph, wanted)
-    lower, upper, sparse = bounds.mean
-    time_error = np.abs(sparse) + sum(2 * (np.abs(change.mean) + change.standard_error) for change in halved)
-    return Estimate(lower, 2 * bounds.standard_error[0] + np.maximum(upper - lower, 0), time_error)
+    bounds, *gains = executor.compute(graph, wanted)
+    time_error = np.abs(bounds.skipping_loss.mean)
+    if gains:  # if the error is of first order in the step, halving it removes half
+        time_error = time_error + 2 * (np.abs(gains[0].mean) + gains[0].standard_error)
+    gap = np.maximum(bounds.upper.mean - bounds.lower.mean, 0)
+    return Estimate(bounds.lower.mean, 2 * bounds.lower.standard_error + gap, time_error)
 
 
-def _halved(trial: Trial, shard: int, paths: int) -> Moments:
+def _halving_gain(job: BoundJob, shard: int, paths: int) -> Moments:
     """What the same switches earn more if each step of the same Brownian paths is cut in two."""
-    rule, rng = copy.copy(trial.rule), stream(trial.seed, "halved", shard)
-    walker, dynamics, modes = rule.walker, rule.dynamics, rule.modes
-    finer, q = Walker(dynamics, walker.timeline, 2 * walker.parts), len(dynamics.problem.regimes)
-    # Each path has two finer ones, whose Brownian bridges are opposite.
-    coarse, fine = (
-        Points(dynamics, walker.start(paths), rule.kinks),
-        Points(dynamics, walker.start(2 * paths)),
-    )
-    mode, each, change = (
-        np.repeat(np.arange(q)[:, None], paths, axis=1),
-        np.arange(paths),
-        np.zeros((q, paths)),
-    )
+    rule = copy.copy(job.rule)
+    source = _TwinnedPaths(rule.walker, stream(job.seed, "halved", shard), paths)
+    starts, each = np.arange(len(rule.dynamics.problem.regimes)), np.arange(paths)
+    gain, twins = np.zeros((len(starts), paths)), source.twins
 
-    def excess(on_fine: np.ndarray, on_coarse: np.ndarray) -> np.ndarray:
-        found = (on_fine[:, :paths] + on_fine[:, paths:]) / 2 - on_coarse
-        return np.where(np.isfinite(found), found, 0)  # a finer path may stray to where a switch is forbidden
+    def excess(on_twins: np.ndarray, on_path: np.ndarray) -> np.ndarray:
+        found = (on_twins[:, :paths] + on_twins[:, paths:]) / 2 - on_path
+        return np.where(np.isfinite(found), found, 0)  # a twin may stray to where a switch is forbidden
 
-    for k in range(walker.dates + 1):
-        now, held = rule.at(k, coarse), modes.regime[mode]
-        choice = now.policy[mode, each]
-        paid = Costs.at(fine, walker.time(k)).paid(np.tile(held, 2), np.tile(choice, 2))
-        change -= walker.discount_to(k) * excess(paid, now.costs.paid(held, choice))
-        mode = modes.target[mode, choice]
-        if k == walker.dates:
-            gains = excess(terminal_gains(modes, fine), now.continuation)[mode, each]
+    for date in rollout(rule, source, starts):
+        action = date.action
+        paid = Costs.at(twins, rule.walker.time(date.k)).paid(
+            np.tile(action.origin, 2), np.tile(action.regime, 2)
+        )
+        gain -= date.discount * excess(paid, action.cost(date.decision.costs))
+        if date.interval is None:
+            terminal = excess(rule.control.terminal_gains(twins), date.decision.continuation)
+            gain += date.discount * action.holding.pick(terminal)
         else:
-            z, bridge = walker.noise(rng, paths), walker.noise(rng, paths)
-            halves = np.concatenate([z + bridge, z - bridge], axis=3) / np.sqrt(2)
-            halves = np.stack([halves, np.roll(halves, paths, axis=3)], axis=1).reshape(
-                finer.parts, *halves.shape[1:]
+            gain += (
+                date.discount * excess(date.interval.twins_earned, date.interval.earned)[action.regime, each]
             )
-            (coarse, earned), (fine, more) = (
-                walker.advance(k, coarse, z, kinks=rule.kinks),
-                finer.advance(k, fine, halves),
-            )
-            gains = excess(more[:, 0], earned[:, 0])[choice, each]
-        change += walker.discount_to(k) * gains
-    return Moments.of(change)
+            twins = source.twins
+    return Moments.of(gain)
+
+
+@dataclass(kw_only=True)
+class _TwinnedInterval(Interval):
+    twins_earned: np.ndarray  # (regime, twin)
+
+
+class _TwinnedPaths(ModelPaths):
+    """Fresh paths, each with two twins that take steps of half the length along the same Brownian path.
+
+    `twins` is where those are at the end of the last interval.
+    """
+
+    def __init__(self, walker: Walker, rng: np.random.Generator, paths: int) -> None:
+        super().__init__(walker, rng, paths)
+        self._finer = Walker(walker.dynamics, walker.timeline, 2 * walker.parts)
+        self.twins = Points(walker.dynamics, walker.start(2 * paths))
+
+    def advance(self, k: int, points: Points, regime: np.ndarray) -> _TwinnedInterval:
+        noise = self.walker.noise.draw(self.rng, self.paths)
+        bridge = self.walker.noise.draw(self.rng, self.paths)
+        own, twins = (
+            self.walker.advance(k, points, noise),
+            self._finer.advance(k, self.twins, noise.halved(bridge)),
+        )
+        self.twins = twins.points
+        return _TwinnedInterval(np.asarray(own.points.y), own.earned[:, 0], twins_earned=twins.earned[:, 0])

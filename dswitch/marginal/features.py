@@ -6,26 +6,34 @@ matter through one index cost one dimension. The fit in each cell also has every
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dswitch.numerics.linear import affine
 from dswitch.problem.operations import COMPARISONS
-from dswitch.process.dynamics import Dynamics, Points
+from dswitch.process.coordinates import Values
+from dswitch.process.dynamics import Dynamics
+from dswitch.process.points import Points
+
+_FEW_AXES = 3  # with noise on no more, cells are cut along the states too
+_LEADERS = 3
+_UNEXPLAINED = 0.03  # of a candidate feature's variance: with less, it adds nothing
+_MOST_SQUARED = 8  # features whose products are tried in explaining another
 
 
 @dataclass(frozen=True)
 class Features:
-    """A store records these choices, and its fits are meaningless if the list that follows from
-    them changes."""
+    """The choices from which a problem's list of features follows.
+
+    A store records them, and its fits would be meaningless if the list for the same choices changed.
+    """
 
     payoffs: bool = False  # without it, the states alone
     ahead: float = 0.0  # how far ahead, in time
     ranks: int = 0  # 1 for the three largest states, -1 for the smallest
 
     def __call__(self, points: Points, t: float) -> np.ndarray:
-        """(feature, point), with the states last. The points must note their kinks."""
+        """(feature, point), with the states last. The points must record their kinks' arguments."""
         dynamics, y = points.dynamics, np.asarray(points.y)
         if not self.payoffs:
             return y
@@ -43,19 +51,19 @@ class Features:
     def leading(self, dynamics: Dynamics, count: int) -> np.ndarray:
         """Which of the `count` features shape the cells."""
         d, motion = len(dynamics.origin), dynamics.motions[0]
-        few = motion.random.sum() <= 3 or not self.payoffs or count == d
-        volatility = (motion.depends & ~np.eye(d, dtype=bool))[~motion.steady].any(axis=0)
-        return np.concatenate([np.full(count - d, motion.random.sum() > 1), few | volatility])
+        few = motion.reached_by_noise.sum() <= _FEW_AXES or not self.payoffs or count == d
+        volatility = (motion.depends & ~np.eye(d, dtype=bool))[~motion.constant_volatility].any(axis=0)
+        return np.concatenate([np.full(count - d, motion.reached_by_noise.sum() > 1), few | volatility])
 
 
 def choose_features(dynamics: Dynamics, samples: dict[float, np.ndarray]) -> Features:
     """Add what is not nearly a function of the payoffs already, on sample points at a few times."""
     problem, motion = dynamics.problem, dynamics.motions[0]
-    if motion.random.sum() <= 3:
+    if motion.reached_by_noise.sum() <= _FEW_AXES:
         return Features(True)
     ahead, ranks, needed = min(problem.horizon / 2, 1 / (motion.rate(None) or 1e-300)), 0, False
     for t, y in samples.items():
-        points = Points(dynamics, y, kinks=True)
+        points = Points(dynamics, y, record_kink_arguments=True)
         now = Features(True)(points, t)[: -len(y)]
         if any(payoff.opaque for payoff in problem.payoffs):  # whose kinks cannot be read off
             for side in (1, -1):
@@ -63,9 +71,9 @@ def choose_features(dynamics: Dynamics, samples: dict[float, np.ndarray]) -> Fea
                 if (_unexplained(now, ranked) < _unexplained(now, y, squares=False) / 4).any():
                     ranks = side
         every = Features(True, ahead, ranks)(points, t)[: -len(y)]
-        known = len(now) + 3 * abs(ranks)
-        needed |= bool((_unexplained(every[known:], every[:known]) > 0.03).any())
-    return Features(True, ahead * needed, ranks)
+        known = len(now) + (_LEADERS if ranks else 0)
+        needed |= bool((_unexplained(every[known:], every[:known]) > _UNEXPLAINED).any())
+    return Features(True, ahead if needed else 0.0, ranks)
 
 
 def leaders(contenders: list[np.ndarray], largest: bool) -> list[np.ndarray]:
@@ -75,12 +83,12 @@ def leaders(contenders: list[np.ndarray], largest: bool) -> list[np.ndarray]:
     for contender in contenders:
         for place, holder in enumerate(podium):
             podium[place], contender = better(holder, contender), worse(holder, contender)
-        if len(podium) < 3:
+        if len(podium) < _LEADERS:
             podium.append(contender)
     return podium
 
 
-def _payoffs(points: Points, t: float) -> list[Any]:
+def _payoffs(points: Points, t: float) -> list[Values]:
     """Each payoff that varies, and what decides each kink: the leading contenders, or a margin."""
     problem, scope = points.dynamics.problem, points.scope(t)
     varying = [payoff for payoff in problem.payoffs if payoff.uses - {"t"}]
@@ -98,20 +106,23 @@ def _payoffs(points: Points, t: float) -> list[Any]:
 
 
 def _drifted(points: Points, t: float, ahead: float) -> tuple[Points, float]:
+    """Where the drift alone takes the points in that time, or by the horizon, and when they are there."""
     dynamics, motion, y = points.dynamics, points.dynamics.motions[0], np.asarray(points.y)
     ahead = min(ahead, dynamics.problem.horizon - t)
     if motion.gaussian:
         law = motion.law(t, ahead or points.dynamics.problem.horizon * 1e-9)
         y = np.array(motion.inside(affine(law.matrix, y, law.shift)))
-    for part in () if motion.gaussian else (0, ahead / 2):
-        drift = motion.coefficients([(t + part, 1.0)], y)[0]
-        y = np.array(motion.inside([row + ahead / 2 * b for row, b in zip(y, drift, strict=True)]))
-    return Points(dynamics, y, kinks=True), t + ahead
+    else:
+        for part in (0, ahead / 2):
+            drift = motion.coefficients([(t + part, 1.0)], y)[0]
+            y = np.array(motion.inside([row + ahead / 2 * b for row, b in zip(y, drift, strict=True)]))
+    return Points(dynamics, y, record_kink_arguments=True), t + ahead
 
 
 def _unexplained(targets: np.ndarray, features: np.ndarray, squares: bool = True) -> np.ndarray:
     """The share of each target's variance that a quadratic in the features leaves."""
     x, v = ((a - a.mean(axis=1)[:, None]) / (a.std(axis=1)[:, None] + 1e-300) for a in (features, targets))
-    products = [x[a] * x[b] for a in range(len(x[:8]) * squares) for b in range(a + 1)]
+    squared = len(x[:_MOST_SQUARED]) if squares else 0
+    products = [x[a] * x[b] for a in range(squared) for b in range(a + 1)]
     basis = np.array([np.ones(v.shape[1]), *x, *products]).T
     return ((v.T - basis @ np.linalg.lstsq(basis, v.T, rcond=1e-8)[0]) ** 2).mean(axis=0)

@@ -3,23 +3,26 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from dask.task_spec import TaskRef
 
+from dswitch.marginal.counts import Counts
 from dswitch.marginal.features import Features
-from dswitch.marginal.samples import Samples
 from dswitch.numerics.linear import affine
-from dswitch.paths.walker import stream
-from dswitch.process.dynamics import Points
+from dswitch.numerics.sampling import stream
+from dswitch.paths.samples import BATCH, NormalLaw, Samples
+from dswitch.process.points import Points
 from dswitch.quantization import clvq
 from dswitch.quantization.gaussian import optimal
 from dswitch.quantization.nearest import Nearest
 from dswitch.runtime.graph import Graph
 from dswitch.store.reading import fetch
+from dswitch.store.workspace import Array
 
 CELL_AXES = 4  # the most, when cells are cut along features
-_SHARD = 2**15
+_SHARD = 2**15  # points that one task trains on
 
 
 def share_nodes(total: int, dates: int, d: int) -> list[int]:
@@ -35,65 +38,84 @@ class Cells:
     projection: np.ndarray
     centres: np.ndarray  # (node, axis)
 
-    def place(self, features: np.ndarray) -> np.ndarray:
+    def project(self, features: np.ndarray) -> np.ndarray:
+        """From features (feature, point) to the space of the cells (axis, point)."""
         return affine(self.projection[:, :-1], features, self.projection[:, -1])
 
     @cached_property
     def nearest(self) -> Nearest:
         return Nearest(self.centres)
 
+    def count(self, origin: np.ndarray, projected: np.ndarray, cell: np.ndarray) -> Counts:
+        """The transitions of paths from the cells `origin` of the date before, to these points and cells."""
+        squares = float(((projected - self.centres.T.take(cell, axis=1)) ** 2).sum())
+        return Counts.of(origin, cell, len(self.centres), squares)
+
 
 @dataclass(frozen=True)
 class Grid(Cells):
+    """Cells, with a point of the state space in each."""
+
     nodes: np.ndarray  # (state, node), in the stepping coordinates
     scaling: np.ndarray  # each feature's mean, and the inverse of its deviation or 0
 
 
+class Training(NamedTuple):
+    """How much work goes into a grid."""
+
+    lloyd_steps: int
+    points_per_node: int
+    least_points: int
+
+
 @dataclass
 class Trainer:
-    """With `stored` (date, node, state), those nodes are taken instead of training any."""
+    """Makes grids of `sizes` nodes by date, with cells in `axes` dimensions.
+
+    With `stored` (date, node, state), those nodes are taken instead of training any.
+    """
 
     samples: Samples
     features: Features
     sizes: list[int]
     axes: int
-    stored: Any = None
+    training: Training
+    stored: Array | None = None
 
-    def add(self, graph: Graph, shared: Any, k: int) -> Any:
+    def add(self, graph: Graph, shared: TaskRef, k: int) -> TaskRef:
         """Add the tasks that give date k's grid; `shared` stands for this trainer."""
         shards = range(math.ceil(self._points(k) / _SHARD))
         if len(shards) == 1 or self._ready(k):
             return graph.add(_train, shared, k)
         cells = graph.add(_seed, shared, k)
         cells = graph.add(_merge, cells, *(graph.add(_compete, shared, k, cells, shard) for shard in shards))
-        for _ in range(self._rounds):
+        for _ in range(self.training.lloyd_steps):
             total = graph.reduce(
                 clvq.add_tallies, [graph.add(_tally, shared, k, cells, shard) for shard in shards]
             )
             cells = graph.add(_lloyd, cells, total)
         return graph.add(_finish, shared, k, cells)
 
-    @property
-    def _rounds(self) -> int:
-        """Lloyd steps. A fit in each cell leaves little for a better grid to gain."""
-        return 1 if self.features.payoffs else 8
-
     def _points(self, k: int) -> int:
-        return max(64 * self.sizes[k], 512) if self.features.payoffs else max(256 * self.sizes[k], 2**13)
+        return max(self.training.points_per_node * self.sizes[k], self.training.least_points)
 
     def _ready(self, k: int) -> bool:
         """Whether the nodes are known: stored, or the optimal normal grid on a line."""
-        return self.stored is not None or (self.samples.gaussian and self.samples.laws[k][1].shape[1] <= 1)
+        return self.stored is not None or self._law_on_a_line(k) is not None
+
+    def _law_on_a_line(self, k: int) -> NormalLaw | None:
+        law = self.samples.normal_law(k)
+        return law if law is not None and law.factor.shape[1] <= 1 else None
 
     def _draw(self, k: int, shard: int) -> tuple[np.ndarray, np.ndarray]:
         """A shard's points and their features. They are made again rather than kept."""
         size = min(self._points(k), _SHARD)
-        y = self.samples.draw(k, 4 * shard, size, stream(self.samples.seed, "grid", k, shard))
+        y = self.samples.draw(k, shard * _SHARD // BATCH, size, stream(self.samples.seed, "grid", k, shard))
         return y, self._features(k, y)
 
     def _features(self, k: int, y: np.ndarray) -> np.ndarray:
         walker = self.samples.walker
-        return self.features(Points(walker.dynamics, y, kinks=True), walker.time(k))
+        return self.features(Points(walker.dynamics, y, record_kink_arguments=True), walker.time(k))
 
     def _space(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scaling, and the projection: on standardised states, or on principal axes of the features."""
@@ -122,24 +144,24 @@ def _train(trainer: Trainer, k: int) -> Grid:
     if trainer.stored is not None:
         nodes = fetch(trainer.stored, k)
         return trainer._grid(k, nodes[np.isfinite(nodes[:, 0])].T.copy(), scaling, projection)
-    if trainer._ready(k):
-        mean, factor = trainer.samples.laws[k]
+    if (law := trainer._law_on_a_line(k)) is not None:
+        mean, factor = law
         normal = optimal(trainer.sizes[k], factor.shape[1]).nodes
         return trainer._grid(k, affine(factor, normal.T, mean), scaling, projection)
-    place = affine(projection[:, :-1], features, projection[:, -1])
-    centres = clvq.seed_nodes(place, trainer.sizes[k], stream(trainer.samples.seed, "nodes", k))
-    centres = clvq.compete(centres, place)
-    for _ in range(trainer._rounds):
-        centres = clvq.tally(centres, place).centroids(centres)
-    return trainer._grid(k, _nodes(trainer, centres, place, y, scaling), scaling, projection)
+    projected = affine(projection[:, :-1], features, projection[:, -1])
+    centres = clvq.seed_nodes(projected, trainer.sizes[k], stream(trainer.samples.seed, "nodes", k))
+    centres = clvq.compete(centres, projected)
+    for _ in range(trainer.training.lloyd_steps):
+        centres = clvq.tally(centres, projected).centroids(centres)
+    return trainer._grid(k, _nodes(trainer, centres, projected, y, scaling), scaling, projection)
 
 
 def _nodes(
-    trainer: Trainer, centres: np.ndarray, place: np.ndarray, y: np.ndarray, scaling: np.ndarray
+    trainer: Trainer, centres: np.ndarray, projected: np.ndarray, y: np.ndarray, scaling: np.ndarray
 ) -> np.ndarray:
     """The states of the centres. Features cannot be inverted, so there each takes the nearest sample."""
     if trainer.features.payoffs:
-        return y[:, np.unique(Nearest(place.T, "blocked")(centres.T))]
+        return y[:, np.unique(Nearest(projected.T, "blocked")(centres.T))]
     nodes, used = np.repeat(y[:, :1], len(centres), axis=1), np.flatnonzero(scaling[1])
     nodes[used] = scaling[0, used, None] + centres.T[: len(used)] / scaling[1, used, None]
     dynamics = trainer.samples.walker.dynamics
@@ -150,11 +172,11 @@ def _seed(trainer: Trainer, k: int) -> Cells:
     features = trainer._draw(k, 0)[1]
     space = Cells(trainer._space(features)[1], np.empty(0))
     rng = stream(trainer.samples.seed, "nodes", k)
-    return Cells(space.projection, clvq.seed_nodes(space.place(features), trainer.sizes[k], rng))
+    return Cells(space.projection, clvq.seed_nodes(space.project(features), trainer.sizes[k], rng))
 
 
 def _compete(trainer: Trainer, k: int, cells: Cells, shard: int) -> np.ndarray:
-    return clvq.compete(cells.centres, cells.place(trainer._draw(k, shard)[1]))
+    return clvq.compete(cells.centres, cells.project(trainer._draw(k, shard)[1]))
 
 
 def _merge(cells: Cells, *shards: np.ndarray) -> Cells:
@@ -162,7 +184,7 @@ def _merge(cells: Cells, *shards: np.ndarray) -> Cells:
 
 
 def _tally(trainer: Trainer, k: int, cells: Cells, shard: int) -> clvq.Tally:
-    return clvq.tally(cells.centres, cells.place(trainer._draw(k, shard)[1]))
+    return clvq.tally(cells.centres, cells.project(trainer._draw(k, shard)[1]))
 
 
 def _lloyd(cells: Cells, total: clvq.Tally) -> Cells:
@@ -172,5 +194,5 @@ def _lloyd(cells: Cells, total: clvq.Tally) -> Cells:
 def _finish(trainer: Trainer, k: int, cells: Cells) -> Grid:
     y, features = trainer._draw(k, 0)
     scaling = trainer._space(features)[0]
-    nodes = _nodes(trainer, cells.centres, cells.place(features), y, scaling)
+    nodes = _nodes(trainer, cells.centres, cells.project(features), y, scaling)
     return trainer._grid(k, nodes, scaling, cells.projection)

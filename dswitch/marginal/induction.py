@@ -1,144 +1,136 @@
-"""The tuned scheme's induction: at each date, shards of paths fit the continuation value in each cell.
+"""The tuned tree's backward induction. It builds on section 4.2 of the paper (marginal quantization).
 
-A path starts from the law of its date and takes one step both ways, with opposite noise. Dates go in
-stretches, each one graph that ends in a checkpoint.
+With N dates, the gains g, the profit f over an interval, its discount D, and the switching costs c:
+
+    C_i(N, x) = g_i(x)
+    v_i(k, x) = max over j of [ C_j(k, x) - c_ij(x) ]
+    C_i(k, x) = E[ f_i + D v_i(k + 1, X_(k+1)) | X_k = x ]
+
+The paper takes C to be constant in each cell of a date's grid. Here it is fitted in each cell by least
+squares, on paths that start from the law of date k and take one step both ways, with opposite noise.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from dswitch.control.choice import Decision
+from dswitch.control.control import Control
 from dswitch.marginal import regression
 from dswitch.marginal.counts import Counts, add_counts
 from dswitch.marginal.grids import Grid, Trainer
-from dswitch.marginal.samples import BATCH
-from dswitch.marginal.tree import Model, Tree
+from dswitch.marginal.tree import Model
+from dswitch.numerics.sampling import shard_sizes, stream
 from dswitch.numerics.simd import plain
-from dswitch.paths.rule import settle
-from dswitch.paths.walker import shard_sizes, stream
-from dswitch.process.dynamics import Points
-from dswitch.runtime.graph import Graph
-from dswitch.runtime.run import Run
-from dswitch.switching import Modes, terminal_gains
+from dswitch.paths.look_ahead import look_ahead
+from dswitch.paths.samples import BATCH
+from dswitch.process.points import Points
 
-NODE_CHUNK = 256
+# A grid, a model or sums; or, when the steps are tasks, a reference to one.
+T = TypeVar("T")
 
 
-@dataclass
-class _Job:
-    trainer: Trainer
-    modes: Modes
-    tree: Tree
+class Steps(Protocol[T]):
+    """What the induction is made of. `runner.py` makes each step into Dask tasks that call `Fitter`."""
+
+    def grid(self, k: int) -> T:
+        """The cells of date k."""
+
+    def at_horizon(self, grid: T) -> T:
+        """The model for date N, where the gains are known and nothing is fitted."""
+
+    def sums(self, k: int, grid: T, later: T) -> T:
+        """For each cell, the least-squares sums of f + D v(k + 1) on paths, given the model for
+        date k + 1."""
+
+    def fit(self, k: int, grid: T, sums: T) -> T:
+        """The model of C at date k."""
 
 
-class _Sums(NamedTuple):
-    products: np.ndarray
+@dataclass(frozen=True)
+class Fitted(Generic[T]):
+    """What the induction finds at one date."""
+
+    grid: T
+    model: T
+    sums: T | None  # None at the horizon
+
+
+def backward_induction(steps: Steps[T], dates: range, later: T | None) -> Iterator[Fitted[T]]:
+    """Go back through the dates, from the model for the date after them, or from None if that is
+    the horizon."""
+    for k in dates:
+        grid = steps.grid(k)
+        sums = None if later is None else steps.sums(k, grid, later)
+        later = steps.at_horizon(grid) if sums is None else steps.fit(k, grid, sums)
+        yield Fitted(grid, later, sums)
+
+
+class Sums(NamedTuple):
+    """What a shard of paths adds to one date's fit, and to its transition counts."""
+
+    products: np.ndarray  # as `regression.accumulate` keeps them
     counts: Counts
 
 
-def induct(
-    trainer: Trainer, modes: Modes, tree: Tree, shards: list[int], length: int, run: Run, stage: str
-) -> None:
-    """Fill the tree, `length` dates to a checkpoint."""
-    dates = trainer.samples.walker.dates
-    top = run.position(stage)
-    top = dates + 1 if top is None else top
-    while top:
-        run.bar.show(stage, dates + 1 - top, dates + 1)
-        bottom, graph = max(top - length, 0), Graph()
-        job, shared = graph.data(_Job(trainer, modes, tree)), graph.data(trainer)
-        later = graph.add(_stored, job, top) if top <= dates else None
-        done: list[Any] = []
-        for k in range(top - 1, bottom - 1, -1):
-            grid, counts = trainer.add(graph, shared, k), None
-            if later is None:
-                later = graph.add(_last, job, grid)
-            else:
-                parts = [
-                    graph.add(_shard, job, k, grid, later, shard, paths, place=(shard + 0.5) / len(shards))
-                    for shard, paths in enumerate(shards)
-                ]
-                sums, firsts = graph.reduce(_add, parts), range(0, trainer.sizes[k], NODE_CHUNK)
-                later = graph.add(
-                    _join, grid, *(graph.add(_solve, job, grid, sums, first) for first in firsts)
-                )
-                counts = graph.add(_counts, sums)
-            done[:0] = [grid, later, counts]
-        run.executor.compute(graph, [graph.add(_write, job, bottom, *done)])
-        run.checkpoint(stage, top := bottom)
+def add_sums(*shards: Sums) -> Sums:
+    products = np.sum([shard.products for shard in shards], axis=0)
+    return Sums(products, add_counts(*(shard.counts for shard in shards)))
 
 
-def _stored(job: _Job, k: int) -> Model:
-    return job.tree.models(k, k + 1)[0]
+class Located(NamedTuple):
+    """Points on a date's grid."""
+
+    decision: Decision
+    projected: np.ndarray  # (axis, point), in the space of the cells
+    cell: np.ndarray
 
 
-def _last(job: _Job, grid: Grid) -> Model:
-    """Nothing is fitted at the horizon, where the gains are known."""
-    shape = (len(grid.centres), regression.regressors(grid.scaling.shape[1]), len(job.modes))
-    return Model(grid.projection, grid.centres, np.zeros(shape))
+class Fitter(NamedTuple):
+    """The arithmetic of the steps, each on one shard of paths or one range of cells."""
 
+    trainer: Trainer
+    control: Control
 
-def _values(job: _Job, k: int, model: Model, points: Points) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The decision on points at date k, their places and their cells."""
-    walker = job.trainer.samples.walker
-    features = job.trainer.features(points, walker.time(k))
-    cell = model.nearest(place := model.place(features))
-    continuation = terminal_gains(job.modes, points) if k == walker.dates else model(features, place, cell)
-    return settle(job.modes, continuation, points, walker.time(k)), place, cell
+    def at_horizon(self, grid: Grid) -> Model:
+        shape = (len(grid.centres), regression.regressors(grid.scaling.shape[1]), len(self.control.modes))
+        return Model(grid.projection, grid.centres, np.zeros(shape))
 
+    def sums(self, k: int, grid: Grid, later: Model, shard: int, paths: int) -> Sums:
+        samples, modes, walker = self.trainer.samples, self.control.modes, self.trainer.samples.walker
+        rng, batches = stream(samples.seed, "fit", k, shard), shard_sizes(paths, BATCH)
+        products = regression.empty_sums(len(grid.centres), grid.scaling.shape[1], len(modes))
+        counts: Counts | None = None
+        for batch, size in enumerate(batches, shard * len(batches)):
+            points, arrival, weights = samples.transitions(k, batch, size, rng)
+            ahead = self.locate(k + 1, later, arrival.points)
+            targets = look_ahead(modes, arrival, ahead.decision, walker.discount_over(k), weights)
+            features = self.trainer.features(points, walker.time(k))
+            projected = grid.project(features)
+            cell = grid.nearest(projected)
+            regression.accumulate(products, cell, features, projected, grid.scaling, targets)
+            # Transitions are counted on each path's first sample.
+            found = later.count(cell, ahead.projected[:, :size], ahead.cell[:size])
+            counts = found if counts is None else add_counts(counts, found)
+        assert counts is not None
+        return Sums(products, counts)
 
-def _shard(job: _Job, k: int, grid: Grid, later: Model, shard: int, paths: int) -> _Sums:
-    samples, modes = job.trainer.samples, job.modes
-    walker, rng = samples.walker, stream(samples.seed, "fit", k, shard)
-    products, counts = (
-        regression.empty_sums(len(grid.centres), grid.scaling.shape[1], len(modes)),
-        list[Counts](),
-    )
-    batches = shard_sizes(paths, BATCH)
-    for batch, size in enumerate(batches, shard * len(batches)):
-        points = Points(walker.dynamics, samples.draw(k, batch, size, rng), kinks=True)
-        z = walker.noise(rng, size)
-        after, earned = walker.advance(k, points, np.concatenate([z, -z], axis=2), kinks=True)
-        decision, arrival, target = _values(job, k + 1, later, after)
-        gains = walker.discount_over(k) / 2 * (decision.value[:, :size] + decision.value[:, size:])
-        gains += ((earned[:, 0] + earned[:, 1]) / 2)[modes.regime]
-        features = job.trainer.features(points, walker.time(k))
-        cell = grid.nearest(place := grid.place(features))
-        regression.accumulate(products, cell, features, place, grid.scaling, gains)
-        squares = float(((arrival[:, :size] - later.centres.T.take(target[:size], axis=1)) ** 2).sum())
-        counts = [add_counts(*counts, Counts.of(cell, target[:size], len(later.centres), squares))]
-    return _Sums(products, counts[0])
+    def coefficients(self, grid: Grid, sums: Sums, cells: range) -> np.ndarray:
+        """The fit (cell, regressor, mode) in some of the cells."""
+        nodes = len(grid.centres)  # fewer than planned, where the law has fewer points
+        first, last = min(cells.start, nodes), min(cells.stop, nodes)
+        return regression.solve(
+            plain(sums.products), np.array(grid.scaling), len(self.control.modes), first, last
+        )
 
-
-def _add(*shards: _Sums) -> _Sums:
-    return _Sums(
-        np.sum([shard.products for shard in shards], axis=0), add_counts(*(s.counts for s in shards))
-    )
-
-
-def _counts(sums: _Sums) -> Counts:
-    return sums.counts
-
-
-def _solve(job: _Job, grid: Grid, sums: _Sums, first: int) -> np.ndarray:
-    nodes = len(grid.centres)  # fewer than planned, where the law has fewer points
-    products, scaling = plain(sums.products), np.array(grid.scaling)
-    return regression.solve(
-        products, scaling, len(job.modes), min(first, nodes), min(first + NODE_CHUNK, nodes)
-    )
-
-
-def _join(grid: Grid, *chunks: np.ndarray) -> Model:
-    return Model(grid.projection, grid.centres, np.concatenate(chunks))
-
-
-def _write(job: _Job, first: int, *dates: Any) -> None:
-    grids, models, counts = dates[0::3], dates[1::3], dates[2::3]
-    values = []
-    for k, (grid, model) in enumerate(zip(grids, models, strict=True), first):
-        decision = _values(job, k, model, Points(job.tree.dynamics, grid.nodes, kinks=True))[0]
-        values.append((decision.value, decision.policy, model.coefficients))
-    job.tree.write_grids(first, *grids)
-    job.tree.write_counts(first, [date for date in counts if date is not None])
-    job.tree.write_values(first, values)
+    def locate(self, k: int, model: Model, points: Points) -> Located:
+        """The points' cells at date k, and the decision on them."""
+        walker = self.trainer.samples.walker
+        features = self.trainer.features(points, walker.time(k))
+        projected = model.project(features)
+        cell = model.nearest(projected)
+        is_last = k == walker.dates
+        continuation = self.control.terminal_gains(points) if is_last else model(features, projected, cell)
+        return Located(self.control.decide(continuation, points, walker.time(k)), projected, cell)

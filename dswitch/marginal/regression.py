@@ -11,6 +11,7 @@ _TILE = 64  # points that are turned from columns into rows at a time
 
 
 def regressors(features: int) -> int:
+    """The features, the constant, and three quadratic terms."""
     return features + 4
 
 
@@ -20,13 +21,15 @@ def empty_sums(nodes: int, features: int, modes: int) -> np.ndarray:
 
 
 @kernel
-def _rows(features: np.ndarray, place: np.ndarray, first: int, count: int, tile: np.ndarray) -> None:
-    f, second = len(features), min(1, len(place) - 1)
+def _rows(features: np.ndarray, projected: np.ndarray, first: int, count: int, tile: np.ndarray) -> None:
+    """Write the regressors of `count` points, from `first` on, as the rows of `tile`."""
+    f = len(features)
     for a in range(f):
         for p in range(count):
             tile[p, 1 + a] = features[a, first + p]
     for p in range(count):
-        u, v = place[0, first + p], place[second, first + p] * second
+        u = projected[0, first + p]
+        v = projected[1, first + p] if len(projected) > 1 else 0.0
         tile[p, 0], tile[p, f + 1], tile[p, f + 2], tile[p, f + 3] = 1.0, u * u, u * v, v * v
 
 
@@ -35,7 +38,7 @@ def accumulate(
     sums: np.ndarray,
     cell: np.ndarray,
     features: np.ndarray,
-    place: np.ndarray,
+    projected: np.ndarray,
     scaling: np.ndarray,
     targets: np.ndarray,
 ) -> None:
@@ -46,7 +49,7 @@ def accumulate(
     shift[1 : 1 + len(features)], scale[1 : 1 + len(features)] = scaling[0], scaling[1]
     for first in range(0, len(cell), _TILE):
         count = min(_TILE, len(cell) - first)
-        _rows(features, place, first, count, tile)
+        _rows(features, projected, first, count, tile)
         for m in range(len(targets)):
             for p in range(count):
                 tile[p, size + m] = targets[m, first + p]
@@ -61,13 +64,13 @@ def accumulate(
 
 
 @kernel
-def evaluate(fit: np.ndarray, cell: np.ndarray, features: np.ndarray, place: np.ndarray) -> np.ndarray:
+def evaluate(fit: np.ndarray, cell: np.ndarray, features: np.ndarray, projected: np.ndarray) -> np.ndarray:
     """Values (mode, point) from coefficients (node, regressor, mode)."""
     size, modes = fit.shape[1:]
     out, tile, zero = np.empty((modes, len(cell))), np.empty((_TILE, size)), splat(0.0)
     for first in range(0, len(cell), _TILE):
         count = min(_TILE, len(cell) - first)
-        _rows(features, place, first, count, tile)
+        _rows(features, projected, first, count, tile)
         for group in range(0, modes, LANES):
             for p in range(count):
                 total, at = zero, cell[first + p] * size * modes + group
@@ -99,7 +102,10 @@ def solve(sums: np.ndarray, scaling: np.ndarray, modes: int, first: int, last: i
 
 @kernel
 def _ridge(sums: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """Gaussian elimination on the upper triangle. Its first step centres the sums on the cell's mean."""
+    """Ridge regression towards the coefficients `prior`, by Gaussian elimination on the upper triangle.
+
+    Its first step centres the sums on the cell's mean, so the penalty, added then, spares the constant.
+    """
     (size, modes), n = prior.shape, sums[0, 0]
     table = sums.copy()
     for a in range(size):
@@ -107,11 +113,13 @@ def _ridge(sums: np.ndarray, prior: np.ndarray) -> np.ndarray:
             share = table[a, b] / table[a, a]
             for c in range(b, size + modes):
                 table[b, c] -= share * table[a, c]
-        for b in range(1, size if a == 0 else 0):
-            penalty = ((size / n) ** 2 + 1e-9) * max(table[b, b], 0.0) + 1e-11 * (sums[b, b] + n)
-            table[b, b] += penalty
-            for m in range(modes):
-                table[b, size + m] += penalty * prior[b, m]
+        if a == 0:
+            for b in range(1, size):
+                # The tiny terms keep a regressor that does not vary in the cell from dividing by zero.
+                penalty = ((size / n) ** 2 + 1e-9) * max(table[b, b], 0.0) + 1e-11 * (sums[b, b] + n)
+                table[b, b] += penalty
+                for m in range(modes):
+                    table[b, size + m] += penalty * prior[b, m]
     found = np.empty((size, modes))
     for a in range(size - 1, -1, -1):
         for m in range(modes):

@@ -1,7 +1,7 @@
 """A finished tree, opened to value other profits and costs on the same dynamics."""
 
 import json
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dswitch.errors import InputError
 from dswitch.marginal.tree import MODEL, Tree
@@ -10,16 +10,17 @@ from dswitch.problem import record
 from dswitch.process.dynamics import Dynamics
 from dswitch.store.contents import Depth
 from dswitch.store.reading import open_result
-from dswitch.store.schema import TREE
+from dswitch.store.schema import TREE, Json
 
 
 class Source(NamedTuple):
     tree: Tree
-    sizes: list[int]
-    method: dict[str, Any]  # as resolved
+    sizes: list[int]  # the nodes of each date
+    method: Json  # as resolved
 
 
-def open_tree(dynamics: Dynamics, method: Marginal) -> Source:
+def open_tree(dynamics: Dynamics, method: Marginal, fixed: tuple[str, ...]) -> Source:
+    """The tree of `method.tree`. It fixes the scheme, the nodes, and the options that `fixed` names."""
     try:
         result = open_result(method.tree)
     except InputError as error:
@@ -33,8 +34,7 @@ def open_tree(dynamics: Dynamics, method: Marginal) -> Source:
     if changed := record.law_differences(old["law"], record.law_of(dynamics.problem)):
         raise InputError(f"{place} holds a tree for other dynamics: {changed}. {fix}")
     dates, decisions = result.sizes["time"] - 1, dynamics.problem.decisions
-    fixed = ["scheme", "nodes", *(["steps", "paths"] if dynamics.euler else [] if decisions else ["steps"])]
-    for option in fixed:
+    for option in ("scheme", "nodes", *fixed):
         had = dates if option == "steps" else old[option]
         if getattr(method, option) not in (None, had):
             raise InputError(

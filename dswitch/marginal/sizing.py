@@ -1,122 +1,165 @@
 """One tree's dates, nodes and paths, and what they cost."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
+from dswitch.control.control import Control
 from dswitch.errors import InputError
-from dswitch.marginal import paper, regression, tree
+from dswitch.marginal import regression
 from dswitch.marginal.features import Features, choose_features
-from dswitch.marginal.grids import CELL_AXES, Trainer, share_nodes
+from dswitch.marginal.grids import CELL_AXES, Trainer, Training, share_nodes
 from dswitch.marginal.reuse import Source
-from dswitch.marginal.samples import BATCH, Samples
+from dswitch.marginal.tree import Tree, fields
 from dswitch.methods import Marginal
-from dswitch.paths.walker import Walker, shard_sizes
-from dswitch.process.dynamics import Dynamics, Points
+from dswitch.numerics.sampling import shard_sizes
+from dswitch.paths.samples import BATCH, model_samples
+from dswitch.paths.walker import Walker
+from dswitch.problem import record
+from dswitch.process.dynamics import Dynamics
+from dswitch.process.points import Points
 from dswitch.process.timeline import Timeline
+from dswitch.runtime.capacity import PROCESS_BYTES, Capacity, Footprint
 from dswitch.runtime.executor import Resources
-from dswitch.runtime.run import PROCESS_BYTES, Needs
-from dswitch.switching import Modes
+from dswitch.store.schema import SPARSE, Json, Outcome
+from dswitch.store.workspace import Workspace
 
-_STRETCH_WORK = 1e7  # steps of one path, for each thread: several seconds
-_STRETCH_TASKS = 20_000
-_STRETCH_BYTES = 2**26
-_MOST_SHARDS = 4096
+_ADVICE = "Lower method.nodes, method.paths or method.steps."
 _MOST_STEPS = 200_000  # planning goes through every one
+_STEPS_PER_TIME_SCALE, _STEPS_PER_TURN = 16, 4
+_MOST_USUAL_STEPS = 2048  # with `decisions`
+_FREE_STEPS = (64, 512)  # the least and the most, by default, with free switching
+_IN_MEMORY_BYTES = 2**25  # working arrays that are larger go to disk
+# The most that a stretch may have: steps of one path for each thread (several seconds), tasks, and bytes.
+_STRETCH_WORK, _STRETCH_TASKS, _STRETCH_BYTES = 1e7, 20_000, 2**26
+_TASKS_PER_DATE, _NODES_PER_TASK = 20, 8  # a generous count of those that train a grid and solve for it
+_COPIES_OF_A_STRETCH = 3  # in memory while it is written
 
 
-class Sizing:
-    """The method's options, with defaults for those that it leaves out."""
+class Sizing(ABC):
+    """The method's options, with a scheme's defaults for those that it leaves out.
+
+    Attributes:
+        dates: Intervals between the dates that have a grid.
+        width: How many features a point has, its states included.
+    """
+
+    training: Training
 
     def __init__(
-        self, dynamics: Dynamics, method: Marginal, source: Source | None, timeline: Timeline | None = None
+        self,
+        dynamics: Dynamics,
+        method: Marginal,
+        source: Source | None,
+        timeline: Timeline,
+        parts: int,
+        paths: int,
     ) -> None:
-        problem, random = dynamics.problem, max(int(dynamics.motions[0].random.sum()), 1)
-        self.dynamics, self.method = dynamics, method
-        kept = len(source.sizes) - 1 if source and (dynamics.euler or not problem.decisions) else None
-        self.steps = kept or method.steps or _usual_steps(dynamics)
-        if self.steps > _MOST_STEPS:
-            raise InputError(
-                f"The marginal method would take {self.steps:,} steps, over its limit of {_MOST_STEPS:,}. "
-                "Lower method.steps or decisions."
-            )
-        self.dates = self.steps if dynamics.euler else problem.decisions or self.steps
-        self.timeline = Timeline.even(problem.horizon, self.dates)
-        if not (dynamics.euler or problem.decisions):
-            self.timeline = timeline or _free_timeline(dynamics, method, source, self.steps)
-            self.steps = self.dates = self.timeline.steps
-        self.modes = Modes.of(problem, problem.decisions or self.steps)
-        usual = 10**6 if dynamics.euler else 2 ** min(max(round(math.log2(3e6 / self.dates)), 14), 18)
-        self.paths = source.method["paths"] if source and dynamics.euler else method.paths or usual
-        self.samples = Samples(
-            Walker(dynamics, self.timeline, self.steps // self.dates), method.seed, self.paths
-        )
+        self.dynamics, self.method, self.timeline, self.paths = dynamics, method, timeline, paths
+        self.dates, self.steps = timeline.steps, timeline.steps * parts
+        self.control = Control(dynamics.problem, dynamics.problem.decisions or self.steps)
+        self.samples = model_samples(Walker(dynamics, timeline, parts), method.seed, paths)
         self.pilot = self.samples.pilot()
-        self.features = Features() if dynamics.euler else choose_features(dynamics, self.pilot)
+        self.features = self._features()
         t, y = next(iter(self.pilot.items()))
-        self.width = len(self.features(Points(dynamics, y[:, :2], kinks=True), t))
-        leading = max(int(self.features.leading(dynamics, self.width).sum()), 1)
-        axes = random if dynamics.euler else 1 if random == 1 else min(leading, CELL_AXES)
-        each = (
-            100 * random
-            if dynamics.euler
-            else round(math.sqrt(self.paths / regression.regressors(self.width)) * axes / 6)
+        self.width = len(self.features(Points(dynamics, y[:, :2], record_kink_arguments=True), t))
+        axes = self._cell_axes(max(int(dynamics.motions[0].reached_by_noise.sum()), 1))
+        self.nodes = (
+            source.method["nodes"] if source else method.nodes or self._nodes_per_date(axes) * self.dates
         )
-        self.nodes = source.method["nodes"] if source else method.nodes or max(each, 1) * self.dates
-        self.trainer = Trainer(self.samples, self.features, share_nodes(self.nodes, self.dates, axes), axes)
+        sizes, stored = share_nodes(self.nodes, self.dates, axes), None
         if source:
             stride = (len(source.sizes) - 1) // self.dates
-            self.trainer.sizes, self.trainer.stored = (
-                source.sizes[::stride],
-                source.tree.arrays["tree/grid"][::stride],
-            )
-        self.fields = tree.fields(dynamics, self.trainer.sizes, self.paths, axes, self.width, len(self.modes))
+            sizes, stored = source.sizes[::stride], source.tree.arrays["tree/grid"][::stride]
+        self.trainer = Trainer(self.samples, self.features, sizes, axes, self.training, stored)
+        self.fields = fields(
+            dynamics.problem, sizes, paths, axes, self.width, self._terms, len(self.control.modes)
+        )
 
     @property
+    @abstractmethod
     def shards(self) -> list[int]:
-        """The paths of each task. They depend on the method alone, so that any cluster gives the
-        same bits."""
-        most = max(min(-(-self.paths // 16), 16 * BATCH), BATCH, -(-self.paths // _MOST_SHARDS))
-        return shard_sizes(self.paths, paper.SHARD if self.dynamics.euler else most)
+        """The paths of each task.
+
+        They depend on the method alone, so that any cluster gives the same bits.
+        """
+
+    @abstractmethod
+    def _features(self) -> Features: ...
+
+    @abstractmethod
+    def _cell_axes(self, random_axes: int) -> int:
+        """The dimension of the space of the cells, for a state that noise reaches on so many axes."""
+
+    @abstractmethod
+    def _nodes_per_date(self, axes: int) -> int: ...
+
+    @property
+    @abstractmethod
+    def _terms(self) -> int:
+        """The coefficients of each mode in each cell."""
+
+    @property
+    @abstractmethod
+    def _path_work(self) -> float:
+        """What one step of one path costs, in the units of _STRETCH_WORK."""
+
+    @property
+    @abstractmethod
+    def _shard_tasks(self) -> int:
+        """The tasks that a date adds for its shards."""
+
+    @abstractmethod
+    def _task_bytes(self, stretch_bytes: int) -> float:
+        """The peak memory of one task."""
+
+    @property
+    def work_bytes(self) -> int:
+        """What it keeps in the workspace, apart from the result."""
+        return self.samples.work_bytes
+
+    @property
+    def needs_disk(self) -> bool:
+        return self.work_bytes > _IN_MEMORY_BYTES
+
+    @property
+    def sample(self) -> np.ndarray:
+        return np.hstack(list(self.pilot.values()))
+
+    def __str__(self) -> str:
+        return f"a tree of {self.nodes} nodes, {self.paths} paths and {self.steps} steps"
+
+    def tree(self, workspace: Workspace) -> Tree:
+        return Tree(self.dynamics, {field.name: workspace.array(field) for field in self.fields})
 
     def stretch(self, resources: Resources) -> int:
         """Dates from one checkpoint to the next."""
         threads = min(resources.workers * resources.threads, len(self.shards))
-        cost = self.paths * (self.steps / self.dates) * (self.width / 20 if self.dynamics.euler else 1)
-        wanted = self.method.checkpoint or _STRETCH_WORK * threads / cost
-        tasks = 20 + max(self.trainer.sizes) // 8 + 2 * len(self.shards) * (not self.dynamics.euler)
+        work = self.paths * (self.steps / self.dates) * self._path_work
+        wanted = self.method.checkpoint or _STRETCH_WORK * threads / work
+        tasks = _TASKS_PER_DATE + max(self.trainer.sizes) // _NODES_PER_TASK + self._shard_tasks
         return max(int(min(wanted, _STRETCH_TASKS / tasks, _STRETCH_BYTES / self._date_bytes)), 1)
 
-    @property
-    def work_bytes(self) -> int:
-        """The reservoir, and the plain tree's paths at two checkpoints."""
-        return 8 * (math.prod(self.samples.field.shape) + 2 * self.paths * self.width * self.dynamics.euler)
-
-    def needs(self, resources: Resources) -> Needs:
-        nodes, modes, q = max(self.trainer.sizes), len(self.modes), len(self.dynamics.problem.regimes)
+    def footprint(self, resources: Resources) -> Footprint:
         stretch = min(self.stretch(resources), self.dates) * self._date_bytes
-        batch = (
-            16
-            * BATCH
-            * (6 * self.width + 5 * modes + 3 * q + 2 * self.samples.walker.parts * self.dynamics.noises)
-        )
-        sums = 8 * nodes * regression.regressors(self.width) * (regression.regressors(self.width) + modes + 8)
-        task = (
-            8 * paper.SHARD * (6 * self.width + 6) + 3 * stretch if self.dynamics.euler else batch + 12 * sums
-        )
-        result = sum(
-            math.prod(field.shape) * np.dtype(field.dtype).itemsize
-            for field in self.fields
-            if "entry" not in field.dims
-        )
-        return Needs(
-            PROCESS_BYTES + resources.threads * task + 3 * stretch,
-            result + self.dates * self._date_bytes + self.work_bytes,
+        dense = (field for field in self.fields if field.name not in SPARSE)
+        result = sum(math.prod(field.shape) * np.dtype(field.dtype).itemsize for field in dense)
+        return Footprint(
+            memory=PROCESS_BYTES
+            + resources.threads * self._task_bytes(stretch)
+            + _COPIES_OF_A_STRETCH * stretch,
+            result=result + self.dates * self._date_bytes + self.work_bytes,
         )
 
-    def resolved(self) -> dict[str, Any]:
+    def check(self, capacity: Capacity) -> Footprint:
+        footprint = self.footprint(capacity.resources)
+        if error := footprint.shortfall(capacity, str(self), _ADVICE):
+            raise error
+        return footprint
+
+    def resolved(self) -> Json:
         return {
             **self.method.options(),
             "steps": self.steps,
@@ -124,19 +167,119 @@ class Sizing:
             "nodes": self.nodes,
             "paths": self.paths,
             "shards": len(self.shards),
-            "modes": len(self.modes),
+            "modes": len(self.control.modes),
             "log": self.dynamics.log_names,
             "features": asdict(self.features),
         }
 
+    def outcome(self, value: np.ndarray, error: np.ndarray, warning: str = "") -> Outcome:
+        times = np.array([self.timeline.time(k) for k in range(self.dates + 1)])
+        method = self.resolved() | {"law": record.law_of(self.dynamics.problem)}
+        return Outcome(value, error, times, self.fields, {}, method, warning)
+
     @property
     def _date_bytes(self) -> int:
         """The counts and the fit of one date."""
-        nodes, terms = (
-            max(self.trainer.sizes),
-            1 if self.dynamics.euler else regression.regressors(self.width),
+        nodes = max(self.trainer.sizes)
+        return 16 * min(nodes**2, self.paths) + 8 * nodes * self._terms * len(self.control.modes)
+
+
+class TunedSizing(Sizing):
+    # A fit in each cell leaves little for a better grid to gain.
+    training = Training(lloyd_steps=1, points_per_node=64, least_points=512)
+    _PATH_STEPS = 3e6  # by default, the paths times the dates are about this
+    _PATH_POWERS = (14, 18)  # and the paths are between these powers of 2
+    _USUAL_SHARDS, _MOST_SHARDS, _LARGEST_USUAL_SHARD = 16, 4096, 16 * BATCH
+    _SPARSENESS = 6  # nodes per date are √(paths per regressor) * axes, over this
+
+    def __init__(
+        self, dynamics: Dynamics, method: Marginal, source: Source | None, timeline: Timeline | None = None
+    ) -> None:
+        """`timeline` gives the dates of a problem with free switching, in place of the usual ones."""
+        problem = dynamics.problem
+        kept = len(source.sizes) - 1 if source and not problem.decisions else None
+        steps = checked_steps(kept or method.steps or usual_steps(dynamics, least=8))
+        if problem.decisions:
+            timeline, parts = Timeline.even(problem.horizon, problem.decisions), steps // problem.decisions
+        else:
+            timeline, parts = timeline or _free_timeline(dynamics, method, source, steps), 1
+        power = int(np.clip(round(math.log2(self._PATH_STEPS / timeline.steps)), *self._PATH_POWERS))
+        super().__init__(dynamics, method, source, timeline, parts, method.paths or 2**power)
+
+    @property
+    def shards(self) -> list[int]:
+        usual = min(-(-self.paths // self._USUAL_SHARDS), self._LARGEST_USUAL_SHARD)
+        return shard_sizes(self.paths, max(usual, BATCH, -(-self.paths // self._MOST_SHARDS)))
+
+    def _features(self) -> Features:
+        return choose_features(self.dynamics, self.pilot)
+
+    def _cell_axes(self, random_axes: int) -> int:
+        leading = max(int(self.features.leading(self.dynamics, self.width).sum()), 1)
+        return 1 if random_axes == 1 else min(leading, CELL_AXES)
+
+    def _nodes_per_date(self, axes: int) -> int:
+        return max(round(math.sqrt(self.paths / self._terms) * axes / self._SPARSENESS), 1)
+
+    @property
+    def _terms(self) -> int:
+        return regression.regressors(self.width)
+
+    @property
+    def _path_work(self) -> float:
+        return 1.0
+
+    @property
+    def _shard_tasks(self) -> int:
+        return 2 * len(self.shards)
+
+    def _task_bytes(self, stretch_bytes: int) -> float:
+        """A batch has two samples of each path, with several arrays of features, of modes and of regimes.
+        Sums are held for a few shards while they are added."""
+        modes, regimes = len(self.control.modes), len(self.dynamics.problem.regimes)
+        normals = self.samples.walker.parts * self.dynamics.n_normals
+        batch = 2 * 8 * BATCH * (6 * self.width + 5 * modes + 3 * regimes + 2 * normals)
+        sums = 8 * max(self.trainer.sizes) * self._terms * (self._terms + modes + 8)
+        return batch + 12 * sums
+
+
+def checked_steps(steps: int) -> int:
+    if steps > _MOST_STEPS:
+        raise InputError(
+            f"The marginal method would take {steps:,} steps, over its limit of {_MOST_STEPS:,}. "
+            "Lower method.steps or decisions."
         )
-        return 16 * min(nodes**2, self.paths) + 8 * nodes * terms * len(self.modes)
+    return steps
+
+
+def usual_steps(dynamics: Dynamics, least: int) -> int:
+    """Enough for the problem's time scales; with free switching, with dates on its breaks if that
+    is cheap."""
+    problem, clock = dynamics.problem, dynamics.clock
+    if problem.decisions and dynamics.exact_in_time:
+        return problem.decisions
+    wanted = max(
+        _STEPS_PER_TIME_SCALE * dynamics.rate() * problem.horizon, _STEPS_PER_TURN * clock.turns, least
+    )
+    if problem.decisions:
+        return problem.decisions * math.ceil(min(wanted, _MOST_USUAL_STEPS) / problem.decisions)
+    steps, breaks = math.ceil(np.clip(wanted, *_FREE_STEPS)), clock.breaks.tolist()
+    stays = [regime.min_stay for regime in problem.regimes]
+    return clock.aligned(steps, max(3 * steps, len(breaks) + 1), [*stays, *breaks])
+
+
+def refuse_control(dynamics: Dynamics) -> None:
+    """A tree quantizes one law, so no regime may drive the state."""
+    if not dynamics.controlled:
+        return
+    first, other = (motion.regime for motion in dynamics.motions[:2])
+    pairs = zip((*first.drift, *first.volatility), (*other.drift, *other.volatility), strict=True)
+    keys = next((a.key, b.key) for a, b in pairs if a != b)
+    key = next((key for key in keys if key.startswith("regime")), keys[0])
+    raise InputError(
+        f"{key}: the regime drives the state, so there is no one law for the marginal method to quantize. "
+        'Use the Markovian method (--method markovian, or name = "markovian" in [method]).'
+    )
 
 
 def _free_timeline(dynamics: Dynamics, method: Marginal, source: Source | None, steps: int) -> Timeline:
@@ -154,17 +297,3 @@ def _free_timeline(dynamics: Dynamics, method: Marginal, source: Source | None, 
     return (
         dynamics.timeline(steps) if has_windows or not method.steps else Timeline.even(problem.horizon, steps)
     )
-
-
-def _usual_steps(dynamics: Dynamics) -> int:
-    problem = dynamics.problem
-    if problem.decisions and dynamics.exact_in_time:
-        return problem.decisions
-    wanted = max(
-        16 * dynamics.rate() * problem.horizon, 4 * dynamics.clock.turns, 100 if dynamics.euler else 8
-    )
-    if problem.decisions:
-        return problem.decisions * math.ceil(min(wanted, 2048) / problem.decisions)
-    stays = [regime.min_stay for regime in problem.regimes]
-    wanted, breaks = math.ceil(min(max(wanted, 64), 512)), dynamics.clock.breaks.tolist()
-    return dynamics.clock.aligned(wanted, max(3 * wanted, len(breaks) + 1), [*stays, *breaks])

@@ -1,25 +1,25 @@
 """A tree's arrays in the result: their layout, and the reading and writing of dates."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from dswitch.control.modes import Modes
 from dswitch.errors import RunError
 from dswitch.marginal import regression
 from dswitch.marginal.counts import Counts
-from dswitch.marginal.features import Features
 from dswitch.marginal.grids import Cells, Grid
-from dswitch.paths.rule import Rule
-from dswitch.paths.walker import Walker
-from dswitch.process.dynamics import Dynamics, Points
+from dswitch.problem.model import Problem
+from dswitch.process.dynamics import Dynamics
 from dswitch.store.reading import fetch
 from dswitch.store.schema import SPARSE, TREE, Field
 
 MODEL = ("solver_projection", "solver_centre", "solver_fit")
-_ENTRIES = 2**16  # of counts, in a chunk
+_ENTRIES, _COEFFICIENTS = 2**16, 2**17  # of counts and of the fit, in a chunk
 
 
 @dataclass(frozen=True)
@@ -28,23 +28,32 @@ class Model(Cells):
 
     coefficients: np.ndarray  # (node, regressor, mode)
 
-    def __call__(self, features: np.ndarray, place: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    def __call__(self, features: np.ndarray, projected: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        """Values (mode, point), from the points' features, their projections and their cells."""
         if self.coefficients.shape[1] == 1:
             return self.coefficients[cell, 0].T
-        return regression.evaluate(self.coefficients, cell, features, place)
+        return regression.evaluate(self.coefficients, cell, features, projected)
+
+
+class NodeValues(NamedTuple):
+    """What is stored of one date's solution."""
+
+    value: np.ndarray  # (mode, node)
+    policy: np.ndarray  # (mode, node)
+    coefficients: np.ndarray  # as in `Model`
 
 
 def fields(
-    dynamics: Dynamics, sizes: list[int], paths: int, axes: int, features: int, modes: int
+    problem: Problem, sizes: list[int], paths: int, axes: int, features: int, terms: int, modes: int
 ) -> list[Field]:
-    problem, dates, nodes = dynamics.problem, len(sizes), max(sizes)
-    terms = 1 if dynamics.euler else regression.regressors(features)
+    """The arrays of a tree whose dates have grids of these sizes, with `terms` coefficients in each cell."""
+    dates, nodes = len(sizes), max(sizes)
     lengths = {
         "time": dates, "node": nodes, "regime": len(problem.regimes), "state": len(problem.states),
         "solver_axis": axes, "solver_feature": features + 1, "solver_term": terms, "solver_mode": modes,
         "entry": min(max(a * b for a, b in itertools.pairwise(sizes)), paths),
     }  # fmt: skip
-    together = max(2**17 // (nodes * terms * modes), 1)
+    together = max(_COEFFICIENTS // (nodes * terms * modes), 1)
 
     def field(name: str, *dims: str, dtype: str = "float64") -> Field:
         shape = tuple(lengths[dim] for dim in dims)
@@ -72,21 +81,22 @@ def fields(
 
 @dataclass
 class Tree:
-    """Each method handles a run of dates from `first` on. One task writes at a time."""
+    """A tree's arrays. Each method handles a run of dates from `first` on. One task writes at a time."""
 
     dynamics: Dynamics
     arrays: Mapping[str, Any]
 
-    def write(self, name: str, first: int, dates: list[Any]) -> None:
-        array, dates = self.arrays[name], [np.asarray(date) for date in dates]
+    def write(self, name: str, first: int, dates: Sequence[ArrayLike]) -> None:
+        """Dates may be smaller than the array, and are padded."""
         if not dates:
             return
+        array, rows = self.arrays[name], [np.asarray(date) for date in dates]
         shape = array.shape[1:]
         if name in SPARSE:  # entries beyond the last are never read
-            shape = (max(len(date) for date in dates),)
-        block = np.full((len(dates), *shape), np.nan if dates[0].dtype.kind == "f" else -1, dates[0].dtype)
-        for i, date in enumerate(dates):
-            block[i : i + 1][(slice(1), *(slice(n) for n in date.shape))] = date
+            shape = (max(len(row) for row in rows),)
+        block = np.full((len(dates), *shape), np.nan if rows[0].dtype.kind == "f" else -1, rows[0].dtype)
+        for i, row in enumerate(rows):
+            block[i : i + 1][(slice(1), *(slice(n) for n in row.shape))] = row
         array[(slice(first, first + len(dates)), *map(slice, shape))] = block
 
     def write_grids(self, first: int, *grids: Grid) -> None:
@@ -110,12 +120,10 @@ class Tree:
         self.write("weight", first + 1, [date.weights for date in counts])
         self.write("distortion", first + 1, [date.distortion for date in counts])
 
-    def write_values(self, first: int, dates: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
-        """The value and the policy (mode, node), and the coefficients, of each date."""
-        q = len(self.dynamics.problem.regimes)
-        self.write("value", first, [date[0][:q] for date in dates])
-        self.write("policy", first, [date[1][:q] for date in dates])
-        self.write("solver_fit", first, [date[2] for date in dates])
+    def write_values(self, first: int, dates: list[NodeValues], modes: Modes) -> None:
+        self.write("value", first, [date.value[modes.starting] for date in dates])
+        self.write("policy", first, [date.policy[modes.starting] for date in dates])
+        self.write("solver_fit", first, [date.coefficients for date in dates])
 
     def _read(self, name: str, first: int, last: int) -> list[np.ndarray]:
         """Dates of an array whose second axis is the node, without the padding."""
@@ -154,42 +162,3 @@ class Tree:
             keys = origins[i, :n] * nodes.shape[1] + targets[i, :n]
             found.append(Counts(keys, paths[i, :n], nodes.shape[1], distortions[i] * paths[i, :n].sum()))
         return found
-
-
-class TreeRule(Rule):
-    def __init__(
-        self, walker: Walker, space: Dynamics, features: Features, arrays: Mapping[str, Any]
-    ) -> None:
-        super().__init__(walker, space)
-        self.features, self.kinks = features, features.payoffs
-        self._tree = Tree(space, {name: arrays[name] for name in MODEL})
-        self._states = [arrays[name] for name in space.problem.state_names]
-        dates, *rest = arrays["solver_fit"].shape
-        self._stride, self._together = (dates - 1) // walker.dates, max(2**20 // int(np.prod(rest)), 1)
-        self._held: tuple[int, list[Model]] = (0, [])
-
-    def fitted(self, k: int, points: Points) -> np.ndarray:
-        model, features = self._model(k), self.features(points, self.walker.time(k))
-        place = model.place(features)
-        return model(features, place, model.nearest(place))
-
-    def strays(self, k: int, points: Points) -> np.ndarray:
-        model = self._model(k)
-        if k == 0:
-            return np.asarray(
-                ~np.isclose(points.y, self.space.origin[:, None], rtol=1e-9, atol=0).all(axis=0)
-            )
-        place = model.place(self.features(points, self.walker.time(k)))
-        return np.asarray((place**2).sum(axis=0) > 25 + 4 * (model.centres**2).sum(axis=1).max())
-
-    def scan(self, k: int, axis: int) -> np.ndarray:
-        nodes = fetch(self._states[axis], k * self._stride)
-        low, high = (np.log if self.space.log[axis] else np.asarray)([np.nanmin(nodes), np.nanmax(nodes)])
-        return np.linspace(low, high, 128 if high > low else 1)
-
-    def _model(self, k: int) -> Model:
-        k *= self._stride
-        if not 0 <= k - self._held[0] < len(self._held[1]):
-            first = k - k % self._together
-            self._held = (first, self._tree.models(first, first + self._together))
-        return self._held[1][k - self._held[0]]

@@ -8,7 +8,8 @@ import numpy as np
 
 from dswitch.markovian.domain import Domain
 from dswitch.markovian.scheme import can_leap
-from dswitch.process.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics
+from dswitch.process.points import Points
 
 
 class Fineness(NamedTuple):
@@ -104,7 +105,7 @@ def _speeds(domain: Domain, a: int) -> list[float]:
     """The speeds, other than 0, of an axis without noise; none unless each regime's is constant."""
     dynamics, speeds = domain.dynamics, []
     for motion in dynamics.motions:
-        if motion.timed or motion.depends[a].sum() > motion.depends[a, a]:
+        if motion.time_dependent or motion.depends[a].sum() > motion.depends[a, a]:
             return []
         y = np.repeat(dynamics.origin[:, None], 7, axis=1)
         y[a] = np.linspace(domain.low[a], domain.high[a], 9)[1:-1]
@@ -141,7 +142,7 @@ def _payoff_slopes(dynamics: Dynamics, y: np.ndarray, bumps: np.ndarray) -> list
     bumped = y[:, None] + np.hstack([np.zeros((len(y), 1)), np.diag(bumps)])[..., None]
     rows = []
     for t in dynamics.clock.sample_times(2):
-        scope = Points(dynamics, bumped, kinks=True).scope(t)
+        scope = Points(dynamics, bumped, record_kink_arguments=True).scope(t)
         rows += [scope[payoff] for payoff in dynamics.problem.payoffs]
         with np.errstate(all="ignore"):
             rows += [both[0] - both[1] for _, both in (scope.kinks or {}).values() if len(both) > 1]

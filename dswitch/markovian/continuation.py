@@ -11,8 +11,7 @@ from dswitch.markovian.passes import NOTHING, Pass
 from dswitch.markovian.scheme import Scheme
 from dswitch.numerics.buffers import scratch
 from dswitch.problem.coefficients import Coefficient
-from dswitch.process.dynamics import Points
-from dswitch.process.earnings import carried, ends_differ, profit_rate, trapezoid
+from dswitch.process.points import Points
 
 _CACHED = 2**16  # values that a chain takes at a time, so that its passes stay in the processor's cache
 
@@ -28,15 +27,19 @@ class Continuation:
         self._transitions = scheme.transitions_over(h)
         motion_of_mode = dynamics.motion_of[scheme.modes.regime]
         self._modes_by_motion = [np.flatnonzero(motion_of_mode == g) for g in range(len(dynamics.motions))]
-        self._chains = [[] if step.motion.timed else step.chain(box, 0.0) for step in self._transitions]
-        self._timed_motion = any(motion.timed for motion in dynamics.motions)
+        self._chains = [
+            [] if step.motion.time_dependent else step.chain(box, 0.0) for step in self._transitions
+        ]
+        self._timed_motion = any(motion.time_dependent for motion in dynamics.motions)
         paying = [i for i, regime in enumerate(regimes) if regime.profit.constant != 0]
         self._changing = [i for i in paying if self._timed_motion or "t" in regimes[i].profit.uses]
-        # For a profit's expectation, axes without noise are held still: `profit_rate` follows them itself.
+        # For a profit's expectation, axes without noise are held still: `Earnings.rate` follows them itself.
         self._held_chains = {
-            i: self._transitions[dynamics.motion_of[i]].chain(box, 0.0, tuple(carried(dynamics, i)))
+            i: self._transitions[dynamics.motion_of[i]].chain(
+                box, 0.0, tuple(dynamics.earnings.deterministic_axes(i))
+            )
             for i in self._changing
-            if carried(dynamics, i) and not self._timed_motion
+            if dynamics.earnings.deterministic_axes(i) and not self._timed_motion
         }
         self._part_chains: dict[int, list[Chain]] = {}
         self._profits = np.zeros((len(scheme.modes), math.prod(extents(box)))) if paying else None
@@ -69,7 +72,7 @@ class Continuation:
     ) -> None:
         dynamics = self.scheme.dynamics
         for i in regimes:
-            g, held = dynamics.motion_of[i], tuple(carried(dynamics, i))
+            g, held = dynamics.motion_of[i], tuple(dynamics.earnings.deterministic_axes(i))
             if held:
                 ahead = [self._held_chains.get(i) or self._transitions[g].chain(self.box, t, held)]
             else:
@@ -83,7 +86,7 @@ class Continuation:
         """
         scheme, dynamics = self.scheme, self.scheme.dynamics
         h, timed = self.h / scheme.parts, "t" in dynamics.problem.regimes[i].profit.uses
-        start, end = trapezoid(dynamics, h)
+        start, end = dynamics.earnings.weights(h)
         end *= math.exp(dynamics.problem.discount * h)  # a chain brings its own discount
         box = scheme.lattice.grown(union(self.box, *(chain[0].window for chain in ahead)), kinks.MARGIN)
         rates = self._rates(i, box, t, h)
@@ -114,11 +117,11 @@ class Continuation:
         """The profit rate (end, *box) that the step's start takes and, if it differs, that its end takes."""
         scheme, dynamics, lattice = self.scheme, self.scheme.dynamics, self.scheme.lattice
         profit = dynamics.problem.regimes[i].profit
-        ends = (False, True) if ends_differ(dynamics, i, t, h) else (False,)
+        ends = (False, True) if dynamics.earnings.ends_differ(i, t, h) else (False,)
 
         def rate(y: list[np.ndarray]) -> np.ndarray:
             points = Points(dynamics, y)
-            found = np.array([profit_rate(points, i, t, h, end) for end in ends], float)
+            found = np.array([dynamics.earnings.rate(points, i, t, h, end) for end in ends], float)
             return found.reshape(len(ends), *(found.shape[1:] or [1] * y[0].ndim))
 
         if sharp := scheme.survey.profits.get(i):

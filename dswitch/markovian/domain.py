@@ -9,10 +9,15 @@ import numpy as np
 from dswitch.errors import InputError
 from dswitch.markovian.lattice import Axis
 from dswitch.process.dynamics import Dynamics
+from dswitch.process.noise import Noise
 
 _PATHS = 256
 _TAIL = 5  # the pilot's fifth most extreme path is about two deviations out
 _TAIL_DEVIATIONS = 2.05
+_QUARTILES_APART = 1.349  # deviations of a normal
+_EXACT_STEPS, _STEPS, _STEPS_PER_TIME_SCALE = 8, (32, 2048), 4  # of the pilot
+_RETRIED_STEPS = 500  # a pilot of no more steps that fails is tried again with shorter ones
+_NEAR_A_LIMIT, _NEAR_WITHOUT_NOISE = 0.15, 2.0  # of the range's width
 _FAR_TAILS = 7.5  # deviations, beyond which a normal has a chance of 3e-14
 
 
@@ -69,7 +74,8 @@ class Domain:
 def explore(dynamics: Dynamics, deviations: float) -> Domain:
     """Cover this many standard deviations, found from pilot paths whose noise is magnified."""
     horizon, exact = dynamics.problem.horizon, all(motion.exact for motion in dynamics.motions)
-    steps = 8 if exact else int(min(max(32, 4 * horizon * dynamics.rate(), dynamics.clock.turns), 2048))
+    wanted = 0 if exact else max(_STEPS_PER_TIME_SCALE * horizon * dynamics.rate(), dynamics.clock.turns)
+    steps = _EXACT_STEPS if exact else int(np.clip(wanted, *_STEPS))
     gain = deviations / _TAIL_DEVIATIONS
     while True:
         try:
@@ -83,43 +89,44 @@ def explore(dynamics: Dynamics, deviations: float) -> Domain:
             )
         except InputError as error:  # perhaps only because a step overshot
             failure = error
-        if exact or steps > 500:
+        if exact or steps > _RETRIED_STEPS:
             raise failure
         steps *= 4
     ranked = np.sort(paths, axis=-1)
     origin = dynamics.origin
     low = np.minimum(ranked[..., _TAIL - 1].min(axis=(0, 2)), origin)
     high = np.maximum(ranked[..., -_TAIL].max(axis=(0, 2)), origin)
-    spread = (ranked[..., 3 * _PATHS // 4] - ranked[..., _PATHS // 4]).max(axis=(0, 2)) / (1.349 * gain)
-    fixed = ~np.any([motion.random for motion in dynamics.motions], axis=0)
-    high += np.where(
-        dynamics.log, spread**2, 0
-    )  # values grow with a log state, which shifts the mass that counts
+    spread = (ranked[..., 3 * _PATHS // 4] - ranked[..., _PATHS // 4]).max(axis=(0, 2)) / (
+        _QUARTILES_APART * gain
+    )
+    fixed = ~np.any([motion.reached_by_noise for motion in dynamics.motions], axis=0)
+    # Values grow with a log state, which shifts the mass that counts.
+    high += np.where(dynamics.log, spread**2, 0)
     width = high - low
     # A limit that is nearly reached is worth having on the lattice; a store is shown from empty to full.
-    slack = np.where(fixed, 2.0, 0.15) * width
+    slack = np.where(fixed, _NEAR_WITHOUT_NOISE, _NEAR_A_LIMIT) * width
     low = np.where(low - dynamics.low <= slack, dynamics.low, low)
     high = np.where(dynamics.high - high <= slack, dynamics.high, high)
-    still = width <= 1e-13 * np.abs(origin)
-    low, high = np.where(still, origin, low), np.where(still, origin, high)
+    constant = width <= 1e-13 * np.abs(origin)
+    low, high = np.where(constant, origin, low), np.where(constant, origin, high)
     sample = np.moveaxis(paths[:: len(paths) // 4], 1, 0).reshape(len(origin), -1)
-    return Domain(dynamics, low, high, spread, fixed | still, np.clip(sample, low[:, None], high[:, None]))
+    return Domain(dynamics, low, high, spread, fixed | constant, np.clip(sample, low[:, None], high[:, None]))
 
 
 def _pilot(dynamics: Dynamics, steps: int, gain: float) -> np.ndarray:
     """Paths (date, axis, group, path). Each motion has a group; with several, one more mixes them."""
     motions, h = dynamics.motions, dynamics.problem.horizon / steps
-    groups = len(motions) + dynamics.controlled
-    noise = gain * _noise(steps, dynamics.noises)
+    groups = len(motions) + 1 if dynamics.controlled else 1
+    noise = _pilot_noise(steps, dynamics.n_normals).magnified(gain)
     rng = np.random.default_rng(1) if dynamics.controlled else None
     mixed = np.arange(_PATHS) % len(motions)
     paths = np.empty((steps + 1, len(dynamics.origin), groups, _PATHS))
     paths[0] = dynamics.origin[:, None, None]
     for k in range(steps):
         for g, motion in enumerate(motions):
-            paths[k + 1, :, g] = motion.step(k * h, h, paths[k, :, g], noise[k, :, None])[:, 0]
+            paths[k + 1, :, g] = motion.step(k * h, h, paths[k, :, g], noise.part(k))[:, 0]
             if rng:
-                moved = motion.step(k * h, h, paths[k, :, -1], noise[k, :, None])[:, 0]
+                moved = motion.step(k * h, h, paths[k, :, -1], noise.part(k))[:, 0]
                 paths[k + 1, :, -1][:, mixed == g] = moved[:, mixed == g]
         if rng:
             mixed = np.where(rng.random(_PATHS) < 2 / steps, rng.integers(len(motions), size=_PATHS), mixed)
@@ -127,7 +134,8 @@ def _pilot(dynamics: Dynamics, steps: int, gain: float) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def _noise(steps: int, noises: int) -> np.ndarray:
-    half = np.random.default_rng(0).standard_normal((steps, noises, _PATHS // 2))
+def _pilot_noise(steps: int, n_normals: int) -> Noise:
+    """A part for each step, in mirrored pairs of paths, scaled to have a variance of exactly 1."""
+    half = np.random.default_rng(0).standard_normal((steps, n_normals, _PATHS // 2))
     half /= np.sqrt((half**2).mean(axis=2, keepdims=True))
-    return np.concatenate([half, -half], axis=2)
+    return Noise(np.concatenate([half, -half], axis=2)[:, :, None])

@@ -1,6 +1,6 @@
 """The limit of a sequence of ever finer solves, and its error.
 
-Each level halves the step, or the squared spacing, or both. Richardson's extrapolation removes the terms
+Each lattice halves the step, or the squared spacing, or both. Richardson's extrapolation removes the terms
 whose order is known. The error of what is left comes from how fast the sequence closes in, so it does not
 rest on those orders being right.
 """
@@ -32,40 +32,40 @@ class Convergence(NamedTuple):
         orders: The powers of the step to extrapolate away. With free switching the error is of first
             order. Where the best place to switch is a jump or a cap of a cost, a path that is looked at
             only once a step overshoots it, which adds a term of order 1/2 (Broadie, Glasserman and Kou 1997).
-        irregular: Whether the sequence may close in slowly or unevenly, so that two levels can agree by
-            chance. More levels are then compared.
+        irregular: Whether the sequence may close in slowly or unevenly, so that two lattices can agree by
+            chance. More lattices are then compared.
     """
 
     orders: tuple[float, ...]
     irregular: bool
 
     @property
-    def least_levels(self) -> int:
-        """How many levels it takes to estimate the error."""
+    def least_lattices(self) -> int:
+        """How many lattices it takes to estimate the error."""
         return len(self.orders) + 3 if self.irregular else 3
 
-    def limit(self, levels: Sequence[InitialValues]) -> Limit:
-        """The initial values and their errors, from two levels or more.
+    def limit(self, lattices: Sequence[InitialValues]) -> Limit:
+        """The initial values and their errors, from two lattices or more.
 
         Just short of a boundary, every coarse solve switches at once, and they agree on a wrong value. The
         value of staying gives that away: with free switching it tends to the value itself, and otherwise
         its own error may reach above it.
         """
-        best, staying = (np.array(column) for column in zip(*levels, strict=True))
+        best, staying = (np.array(column) for column in zip(*lattices, strict=True))
         (value, error), stay = self._limit(best), self._limit(staying)
         hidden = 2 * (stay.value - value) if self.orders else stay.value + stay.error - value
         has_switched = (best[-3:] > staying[-3:]).any(axis=0)
         return Limit(value, np.where(has_switched, np.maximum(error, hidden), error))
 
     def _limit(self, values: np.ndarray) -> Limit:
-        """Of values (level, regime)."""
+        """Of values (lattice, regime)."""
         changes = np.abs(np.diff(values, axis=0))
         if len(values) == 2:
             return Limit(
                 _extrapolated(values, self.orders[:1])[-1], (4 if self.irregular else 2) * changes[-1]
             )
         slow = _beyond_first_order(changes) if self.orders == (1.0,) else 0.0
-        # With few levels, the change before the last is one of a sequence that is less extrapolated.
+        # With few lattices, the change before the last is one of a sequence that is less extrapolated.
         last = changes[-1]
         for order in self.orders[: len(values) - 2]:
             last, values = changes[-1], _extrapolated(values, [order])
@@ -84,7 +84,7 @@ class Convergence(NamedTuple):
 
 
 def _beyond_first_order(changes: np.ndarray) -> np.ndarray | float:
-    """What extrapolation at first order leaves, if the changes (level, regime) shrink more slowly."""
+    """What extrapolation at first order leaves, if the changes (lattice, regime) shrink more slowly."""
     largest = changes[-4:].max(axis=1)
     if not largest[0]:
         return 0.0
@@ -93,7 +93,7 @@ def _beyond_first_order(changes: np.ndarray) -> np.ndarray | float:
 
 
 def _extrapolated(values: np.ndarray, orders: Sequence[float]) -> np.ndarray:
-    """One level fewer for each order, without the term of that power of the step."""
+    """One lattice fewer for each order, without the term of that power of the step."""
     for order in orders:
         values = (2**order * values[1:] - values[:-1]) / (2**order - 1)
     return values

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 Box = tuple[tuple[int, int], ...]  # a range of indices on each axis
+Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,10 @@ class Axis:
     @property
     def geometry(self) -> tuple[float, float, float, float]:
         """What interpolation kernels need: the size, the ends that are held, and the spacing if in logs."""
-        return float(self.size), float(self.held[0]), float(self.held[1]), self.spacing * self.log
+        return float(self.size), float(self.held[0]), float(self.held[1]), self.spacing if self.log else 0.0
 
     def position(self, y: np.ndarray) -> np.ndarray:
+        """The index of a coordinate, with a fraction between points."""
         return (y - self.anchor) / self.spacing - self.first
 
 
@@ -85,6 +87,7 @@ class Lattice:
         return np.array([axis.position(part) for axis, part in zip(self.axes, y, strict=True)])
 
     def grown(self, box: Box, by: int | np.ndarray) -> Box:
+        """The box with a margin, as far as the lattice goes."""
         margins = [by] * len(box) if isinstance(by, int) else by.tolist()
         return tuple(
             (max(low - margin, 0), min(high + margin, size))
@@ -112,6 +115,7 @@ def within(box: Box, outer: Box | None = None) -> tuple[slice, ...]:
 
 
 def union(*boxes: Box) -> Box:
+    """The smallest box that holds them all."""
     return tuple(
         (min(low for low, _ in ranges), max(high for _, high in ranges))
         for ranges in zip(*boxes, strict=True)

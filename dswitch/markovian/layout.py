@@ -7,21 +7,43 @@ from functools import cached_property
 import numpy as np
 
 from dswitch.markovian.kinks import MARGIN
+from dswitch.markovian.lattice import Shape
 from dswitch.markovian.scheme import Scheme
+from dswitch.markovian.weights import QUINTIC
 from dswitch.methods import Markovian
+from dswitch.runtime.capacity import PROCESS_BYTES, Capacity, Footprint
 from dswitch.runtime.executor import Resources
-from dswitch.runtime.run import PROCESS_BYTES, Needs
 from dswitch.store.schema import WORK, Field
 
-Shape = tuple[int, ...]
-
-_CHUNK_VALUES = 2**20  # or runs of weights, of 36 bytes each
+_CHUNK_VALUES = 2**20  # or runs of weights
 _BLOCK_VALUES = 2**24  # larger blocks are no faster
-_TASK_WORK = 5e4  # scheduling one task, on threads
-_SPLIT_WORK = 2**19  # a step with less work than this is faster in one task
+_DATES_TOGETHER_VALUES = 2**19  # small dates share a chunk, up to this
 _SAVED_BYTES = 2**30
+_STRETCH_TASKS, _LEAST_STRETCH = 20_000, 16
+
+# Work is counted in updates of one value by the fast step, which take about 5 ns. These are measured.
+_TASK_WORK = 5e4  # scheduling one task, on threads
+_REMOTE_TASKS = 10  # times as much between workers, where there are tasks for the halos too
+_SPLIT_WORK = 2**19  # a step with less work than this is faster in one task
 _STRETCH_WORK = 1e9  # for each thread: several seconds
-_STRETCH_TASKS = 20_000
+_STEP_WORK = 4000  # Python's share of one step
+_REBUILDING_STEP = 8  # times as much more, if the step builds its passes
+_PROFIT_WORK = 6  # evaluating a profit that changes with time, at one point
+_WEIGHT_WORK = 5  # making one run of weights, on one axis
+_BAND_WEIGHTS = 30  # weights of a band matrix that are applied in one unit
+_BAND_WORK = 8  # making one of them
+_BAND_DEVIATIONS = 10  # how wide a band is
+_SET_UP_WORK = 2e5  # one more chain, or one date's search for a cost's jumps
+_AVERAGE_WORK = 1000  # averaging one mode's switch around the jumps of one line
+_STREAMING = 3  # times the work, when each step goes through the store
+
+_RUN_BYTES = 36  # one run of weights
+_HELD_BYTES = 30  # for each value that a worker keeps: two and a half slices, and the profits
+_BUSY_BYTES = 66  # for each value of a running block: its results, and their copies for the store
+_BAND_BYTES = 24  # for each weight, while a band is built
+_REACH = 6  # deviations of one step
+# Shares of a worker's memory. Dask spills to disk at 0.6, and pauses the worker at 0.8.
+_SPILL_SHARE, _BLOCKS_SHARE, _TASKS_SHARE = 0.6, 0.7, 0.5
 
 
 class Layout:
@@ -35,30 +57,23 @@ class Layout:
         self.shape, self.modes = scheme.lattice.shape, len(scheme.modes)
         self._points, self._regimes = scheme.lattice.size, len(scheme.dynamics.problem.regimes)
         self._weights = sum(step.entries for step in scheme.transitions)
-        # Work is counted in updates of one value by the fast step, which take about 5 ns.
-        rebuilt = sum(
-            step.entries * 5 * (1 + len(self.shape)) for step in scheme.transitions if step.motion.timed
-        )
-        timed = 6 * self._regimes * scheme.dynamics.clock.timed * scheme.parts
-        self.step_work = self._points * (
-            self.modes + self._weights * (1 + self.modes / 4) / 3 + rebuilt + timed
-        )
-        self.work = (self.step_work + 4000 * (1 + timed + 8 * scheme.time_dependent)) * scheme.steps
-        # A long step has wide bands, which take time to build and to apply.
-        spreads = np.max([motion.spread for motion in scheme.dynamics.motions], axis=0) * math.sqrt(scheme.h)
-        bands = np.minimum(10 * spreads / scheme.lattice.spacings, self.shape)
-        self.work += self._points * self.modes * bands.sum() / 30 * scheme.steps
-        self.work += (
-            scheme.parts * 8 * (bands * self.shape).sum() * (scheme.steps if scheme.time_dependent else 1)
-        )
-        self.work += (scheme.parts - 1) * (self._points * self._regimes + 2e5)
-        if sharp := scheme.survey.costs:
-            self.work += scheme.dates * (2e5 + 1000 * self.modes * self._points / self.shape[sharp.axes[0]])
+        self.step_work, self.work = self._count_work()
         self.chunk = self._cut()
         self.chunks = self.count(self.chunk)
         self._blocks: dict[Resources, Shape] = {}
 
+    def __str__(self) -> str:
+        sizes = " x ".join(map(str, self.shape))
+        return f"a lattice of {sizes} points, {self.modes} modes and {self.scheme.steps} steps"
+
+    def check(self, capacity: Capacity, advice: str) -> Footprint:
+        footprint = self.footprint(capacity.resources)
+        if error := footprint.shortfall(capacity, str(self), advice):
+            raise error
+        return footprint
+
     def count(self, block: Shape) -> int:
+        """How many blocks of this size cover the lattice."""
         return math.prod(-(-size // step) for size, step in zip(self.shape, block, strict=True))
 
     def block(self, resources: Resources) -> Shape:
@@ -75,7 +90,8 @@ class Layout:
                 block
                 for block in itertools.product(*lengths)
                 if math.prod(block) * max(self.modes, self._weights) <= _BLOCK_VALUES
-                and self._busy_bytes(block, resources) <= min(0.5 * resources.memory, _spare(resources, 0.7))
+                and self._busy_bytes(block, resources)
+                <= min(_TASKS_SHARE * resources.memory, _spare(resources, _BLOCKS_SHARE))
             )
             self._blocks[resources] = min(
                 (self.chunk, *fitting), key=lambda block: self._step_time(block, resources)
@@ -90,9 +106,13 @@ class Layout:
         chosen = np.rint(np.linspace(0, dates, count)).astype(int) * (self.scheme.steps // dates)
         return {k: i for i, k in enumerate(chosen.tolist())}
 
+    @property
+    def dates_per_chunk(self) -> int:
+        return 1 if self.chunks > 1 else max(_DATES_TOGETHER_VALUES // (self._points * self.modes), 1)
+
     def fields(self) -> list[Field]:
         states, dates = tuple(self.scheme.dynamics.problem.state_names), len(self.saved)
-        together = 1 if self.chunks > 1 else max(2**19 // (self._points * self.modes), 1)
+        together = self.dates_per_chunk
         return [
             Field(name, ("time", dim, *states), (dates, n, *self.shape), (together, n, *self.chunk), dtype)
             for name, dim, n, dtype in (
@@ -102,14 +122,17 @@ class Layout:
             )
         ]
 
-    def checkpoint(self, k: int) -> Field:
-        # Smaller than a block, so that a neighbour reads little more than its halo.
+    def checkpoint(self, prefix: str, k: int) -> Field:
+        """The values at step k.
+
+        Its chunks are smaller than a block, so a neighbour reads little but its halo.
+        """
         halves = (
             step // 2 if step < size and step % 2 == 0 and step >= 8 else step
             for step, size in zip(self.chunk, self.shape, strict=True)
         )
         dims = tuple(f"axis_{a}" for a in range(1 + len(self.shape)))
-        return Field(f"{WORK}/step-{k}", dims, (self.modes, *self.shape), (self.modes, *halves))
+        return Field(f"{WORK}/{prefix}-step-{k}", dims, (self.modes, *self.shape), (self.modes, *halves))
 
     def stretch(self, resources: Resources) -> int:
         """Steps from one checkpoint to the next."""
@@ -117,22 +140,48 @@ class Layout:
         if self._streams(block, resources):
             return 1
         threads = min(resources.workers * resources.threads, self.count(block))
-        steps = max(int(_STRETCH_WORK * threads * self.scheme.steps / self.work), 16)
+        steps = max(int(_STRETCH_WORK * threads * self.scheme.steps / self.work), _LEAST_STRETCH)
         tasks = self.count(block) * 3 ** sum(
             step < size for step, size in zip(block, self.shape, strict=True)
         )
         return max(min(self._method.checkpoint or steps, _STRETCH_TASKS // tasks), 1)
 
-    def needs(self, resources: Resources) -> Needs:
+    def footprint(self, resources: Resources) -> Footprint:
         block = self.block(resources)
         alone = self.count(block) == 1
         held = 0 if alone or self._streams(block, resources) else self._held_bytes / resources.workers
         memory = PROCESS_BYTES + self._busy_bytes(block, resources) + held
-        return Needs(memory, len(self.saved) * self._date_bytes + 16 * self.modes * self._points)
+        return Footprint(memory, len(self.saved) * self._date_bytes + 16 * self.modes * self._points)
+
+    def _count_work(self) -> tuple[float, float]:
+        """The work of one step that blocks can share, and the work of the whole solve."""
+        scheme, points, modes = self.scheme, self._points, self.modes
+        rebuilt = sum(step.entries for step in scheme.transitions if step.motion.time_dependent)
+        profits = _PROFIT_WORK * self._regimes * scheme.parts if scheme.dynamics.clock.time_dependent else 0
+        weights = self._weights * (1 + modes / 4) / 3  # each run is read once, and applied to every mode
+        step = points * (modes + weights + _WEIGHT_WORK * rebuilt * (1 + len(self.shape)) + profits)
+        python = _STEP_WORK * (1 + profits + (_REBUILDING_STEP if scheme.time_dependent else 0))
+        work = (step + python) * scheme.steps
+        # A long step has wide bands, which take time to build and to apply.
+        deviations = np.max([motion.spread for motion in scheme.dynamics.motions], axis=0) * math.sqrt(
+            scheme.h
+        )
+        bands = np.minimum(_BAND_DEVIATIONS * deviations / scheme.lattice.spacings, self.shape)
+        work += points * modes * bands.sum() / _BAND_WEIGHTS * scheme.steps
+        work += (
+            scheme.parts
+            * _BAND_WORK
+            * (bands * self.shape).sum()
+            * (scheme.steps if scheme.time_dependent else 1)
+        )
+        work += (scheme.parts - 1) * (points * self._regimes + _SET_UP_WORK)
+        if sharp := scheme.survey.costs:
+            work += scheme.dates * (_SET_UP_WORK + _AVERAGE_WORK * modes * points / self.shape[sharp.axes[0]])
+        return step, work
 
     def _streams(self, block: Shape, resources: Resources) -> bool:
         """Whether the workers cannot hold a slice between them, so that each step goes through the store."""
-        spare = _spare(resources, 0.6) - self._busy_bytes(block, resources)
+        spare = _spare(resources, _SPILL_SHARE) - self._busy_bytes(block, resources)
         return self.count(block) > 1 and self._held_bytes / resources.workers > spare
 
     def _step_time(self, block: Shape, resources: Resources) -> float:
@@ -140,9 +189,14 @@ class Layout:
         blocks, share = self.count(block), 0.05 if self._weights else 0.5
         points = (1 - share) * self._grown(block, MARGIN) + share * self._grown(block, self._halo)
         rounds = -(-blocks // (resources.workers * resources.threads))
-        work = rounds * points * self.step_work / self._points * (3 if self._streams(block, resources) else 1)
-        # Between workers a task costs more to schedule, and there are tasks for the halos too.
-        return work + blocks * _TASK_WORK * (1 if resources.workers == 1 else 10)
+        work = (
+            rounds
+            * points
+            * self.step_work
+            / self._points
+            * (_STREAMING if self._streams(block, resources) else 1)
+        )
+        return work + blocks * _TASK_WORK * (1 if resources.workers == 1 else _REMOTE_TASKS)
 
     def _grown(self, block: Shape, by: int | np.ndarray) -> float:
         """The points of the largest block with a margin. On an axis that is cut once, it has one side."""
@@ -151,25 +205,27 @@ class Layout:
 
     @property
     def _date_bytes(self) -> int:
-        return self._points * (10 * self._regimes + 8 * self.modes)
+        """A value and a policy for each regime, and a continuation value for each mode."""
+        return self._points * ((8 + 2) * self._regimes + 8 * self.modes)
 
     @property
     def _held_bytes(self) -> float:
-        """Two and a half slices, the rewards, and the weights."""
-        return self._points * (30 * self.modes + 36 * self._weights)
+        """What the workers keep between them, from step to step."""
+        return self._points * (_HELD_BYTES * self.modes + _RUN_BYTES * self._weights)
 
     def _busy_bytes(self, block: Shape, resources: Resources) -> float:
         """What one worker's running tasks take."""
         halo = self._halo if self.chunks > 1 or max(self.shape) > 2000 else np.array(self.shape)
         bands = (
-            24 * float((np.minimum(2 * halo, self.shape) * self.shape).sum()) * len(self.scheme.transitions)
+            _BAND_BYTES
+            * float((np.minimum(2 * halo, self.shape) * self.shape).sum())
+            * len(self.scheme.transitions)
         )
-        # In the window: the values, two buffers and a profit. In the block: its results, and their
-        # copies for the store.
+        # In the window: the values, two buffers and a profit.
         return min(resources.threads, self.count(block)) * (
             self._grown(block, halo) * 8 * (self.modes + 4)
-            + self._grown(block, MARGIN) * (66 * self.modes + 36 * self._weights)
-            + bands * (not self._weights)
+            + self._grown(block, MARGIN) * (_BUSY_BYTES * self.modes + _RUN_BYTES * self._weights)
+            + (0 if self._weights else bands)
         )
 
     @cached_property
@@ -182,11 +238,13 @@ class Layout:
                 # Correlated noise is smoothed in several directions, and their reaches add up.
                 least = step.smoothing(min(t, scheme.time(scheme.steps - 1))) * scheme.lattice.spacings
                 moves = [
-                    np.max(np.abs(b) * scheme.h + np.maximum(6 * np.abs(s) * math.sqrt(scheme.h), smoothed))
+                    np.max(
+                        np.abs(b) * scheme.h + np.maximum(_REACH * np.abs(s) * math.sqrt(scheme.h), smoothed)
+                    )
                     for b, s, smoothed in zip(drift, volatility, least, strict=True)
                 ]
                 reach = np.maximum(reach, moves)
-        return np.ceil(reach / scheme.lattice.spacings) + 3 + MARGIN
+        return np.ceil(reach / scheme.lattice.spacings) + QUINTIC // 2 + MARGIN
 
     def _cut(self) -> Shape:
         """Cut the leading axes, each time the one whose pieces are longest for their halo."""
@@ -200,12 +258,11 @@ class Layout:
         while (chunk := np.ceil(shape / counts)).prod() > most and (chunk[:-1] > 1).any():
             a = np.argmax(np.where(chunk > 1, chunk / self._halo, 0)[:-1])
             counts[a] += max(counts[a] // 8, 1 if counts[a] == 1 else 2)
-        chunk = np.where(
-            (chunk >= 16) & (chunk < shape) & (not self._method.chunk), 4 * np.ceil(chunk / 4), chunk
-        )
+        if not self._method.chunk:  # a multiple of 4, so that a checkpoint's chunks can be half as long
+            chunk = np.where((chunk >= 16) & (chunk < shape), 4 * np.ceil(chunk / 4), chunk)
         return tuple(int(n) for n in chunk)
 
 
 def _spare(resources: Resources, share: float) -> float:
-    """Dask spills to disk at 0.6 of a worker's memory, and pauses it at 0.8."""
+    """What this share of a worker's memory leaves for work."""
     return share * resources.memory - PROCESS_BYTES

@@ -3,19 +3,65 @@
 import math
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dswitch.errors import InputError
+from dswitch.markovian.domain import explore
 from dswitch.markovian.lattice import Axis, Box, Lattice
+from dswitch.markovian.layout import Layout
+from dswitch.markovian.outcome import outcome, resolved_method
 from dswitch.markovian.passes import Gather, Pass
+from dswitch.markovian.resolutions import check_axes
 from dswitch.markovian.scheme import Scheme, StepOperator
+from dswitch.markovian.solving import initial_values
+from dswitch.markovian.transition import Kind
+from dswitch.methods import Markovian
 from dswitch.process.diffusion import Motion
 from dswitch.process.dynamics import Dynamics
+from dswitch.process.noise import Noise
 from dswitch.process.timeline import Timeline
 from dswitch.quantization.gaussian import Quantizer, optimal, read_grid
 from dswitch.quantization.nearest import Nearest
+from dswitch.runtime.capacity import Capacity, Footprint
+from dswitch.runtime.run import Run
+from dswitch.store.schema import Json, Outcome
+
+_ADVICE = "Raise method.spacing, or lower method.radius, method.quantizer or method.save."
+# By default: how far the ball reaches, the steps, the quantizer's points, and the points in one radius.
+_DEVIATIONS, _STEPS, _QUANTIZER = 4.0, 100, 100
+_POINTS_BY_AXES, _POINTS_ON_MORE_AXES = {1: 2000, 2: 150, 3: 25}, 8
+
+
+class PaperLatticePlan:
+    needs_disk = False
+
+    def __init__(self, dynamics: Dynamics, method: Markovian) -> None:
+        self.dynamics, self.method = dynamics, method
+        check_axes(dynamics)
+        domain, decisions = explore(dynamics, _DEVIATIONS), dynamics.problem.decisions or 1
+        self.sample = domain.sample
+        steps = method.steps or decisions * math.ceil(_STEPS / decisions)
+        radius = method.radius or math.hypot(*np.maximum(-domain.low, domain.high)) or 1.0
+        spacing = method.spacing or radius / _POINTS_BY_AXES.get(len(dynamics.origin), _POINTS_ON_MORE_AXES)
+        given = method.quantizer or _QUANTIZER
+        quantizer = given if isinstance(given, int) else str(given)
+        self._options = method.options() | {"spacing": spacing, "radius": radius, "quantizer": quantizer}
+        self._scheme = PaperScheme(
+            dynamics, ball_lattice(dynamics, spacing, radius), steps, radius, quantizer
+        )
+        self._layout = Layout(self._scheme, method, self.sample)
+
+    def check(self, capacity: Capacity) -> Footprint:
+        return self._layout.check(capacity, _ADVICE)
+
+    def summary(self) -> Json:
+        return resolved_method(self._layout, self._options)
+
+    def solve(self, run: Run) -> Outcome:
+        self._scheme.find_quantizers()
+        value = initial_values(self._layout, run, save=True).best
+        return outcome(self._layout, self._options, value, error=np.full(len(value), np.nan))
 
 
 def ball_lattice(dynamics: Dynamics, spacing: float, radius: float) -> Lattice:
@@ -44,21 +90,23 @@ def ball_lattice(dynamics: Dynamics, spacing: float, radius: float) -> Lattice:
 
 class PaperScheme(Scheme):
     def __init__(
-        self, dynamics: Dynamics, lattice: Lattice, steps: int, radius: float, quantizer: Any
+        self, dynamics: Dynamics, lattice: Lattice, steps: int, radius: float, quantizer: int | str
     ) -> None:
         """`quantizer` is a number of points, or the path of a grid file."""
-        self.radius, self.nodes, self.quantizers = radius, quantizer, dict[int, Quantizer]()
+        self.radius, self.quantizers = radius, dict[int, Quantizer]()  # by the number of normals
         if isinstance(quantizer, str):
-            nodes, shares = read_grid(Path(quantizer), dynamics.noises)
+            nodes, shares = read_grid(Path(quantizer), dynamics.n_normals)
             # A regime with fewer noises takes the grid's first coordinates.
-            self.quantizers = {m.noises: Quantizer(nodes[:, : m.noises], shares) for m in dynamics.motions}
-            self.nodes = len(shares)
+            self.quantizers = {
+                m.n_normals: Quantizer(nodes[:, : m.n_normals], shares) for m in dynamics.motions
+            }
+        self.nodes = len(shares) if isinstance(quantizer, str) else quantizer
         super().__init__(dynamics, lattice, Timeline.even(dynamics.problem.horizon, steps))
 
     def find_quantizers(self) -> None:
         """Once, on the client, since workers may have no cache."""
         self.quantizers = self.quantizers or {
-            m.noises: optimal(self.nodes, m.noises) for m in self.dynamics.motions
+            m.n_normals: optimal(self.nodes, m.n_normals) for m in self.dynamics.motions
         }
 
     def operators(self, h: float) -> list[StepOperator]:
@@ -104,21 +152,23 @@ class PaperScheme(Scheme):
 
 
 class _Projection:
-    kind = "general"
+    """`scheme.StepOperator` for the paper: a quantized Euler step, then the nearest lattice point."""
+
+    kind = Kind.GENERAL
 
     def __init__(self, scheme: PaperScheme, motion: Motion) -> None:
         self.scheme, self.motion = scheme, motion
-        self.entries = min(scheme.nodes, scheme.lattice.size // 8 + 1) if motion.noises else 1
+        self.entries = min(scheme.nodes, scheme.lattice.size // 8 + 1) if motion.n_normals else 1
 
     def smoothing(self, t: float) -> np.ndarray:
         return np.zeros(len(self.scheme.lattice.axes))
 
-    def chain(self, box: Box, t: float, still: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
+    def chain(self, box: Box, t: float, held: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
         scheme = self.scheme
-        nodes, shares = scheme.quantizers[self.motion.noises]
+        nodes, shares = scheme.quantizers[self.motion.n_normals]
 
         def destinations(y: np.ndarray) -> np.ndarray:
-            return scheme.project(self.motion.step(t, scheme.h, y, nodes.T[..., None]))
+            return scheme.project(self.motion.step(t, scheme.h, y, Noise.at_nodes(nodes.T)))
 
         discount = math.exp(-scheme.dynamics.problem.discount * scheme.h)
         return [Gather(scheme.lattice, box, destinations, shares, discount, window_only)]

@@ -6,7 +6,7 @@ arrays that hold one or more modes.
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -15,14 +15,16 @@ from dswitch.markovian.lattice import Box, Lattice, extents, union
 from dswitch.numerics.simd import LANES
 
 NOTHING = np.empty(0)
+_WEIGHTS_AT_A_TIME = 2**19
 Band = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""A band matrix, as `weights.band` makes it: each row's first column, its number of weights, and those."""
 
 
 class Pass(Protocol):
     window: Box
 
     def __call__(self, source: np.ndarray, out: np.ndarray, add: np.ndarray) -> None:
-        """Only a pass that can end a chain is given anything to add."""
+        """Fill `out` with the map of `source`, plus `add` unless that is empty. Only the last pass adds."""
 
 
 class Smooth:
@@ -53,7 +55,7 @@ class Smooth:
         kernels.smooth(source, out, self._frame, *self._rest)
 
 
-class Across:
+class InnerAxisBand:
     """The box's rows of a band matrix, on an axis other than the last."""
 
     def __init__(self, box: Box, axis: int, band: Band) -> None:
@@ -66,7 +68,7 @@ class Across:
         kernels.across(source, out, *self._arguments)
 
 
-class Along:
+class LastAxisBand:
     """A band matrix on the last axis, times a factor. It can end a chain."""
 
     def __init__(self, box: Box, band: Band, factor: float) -> None:
@@ -95,13 +97,13 @@ class Gather:
     ) -> None:
         points = lattice.points(box)
         self._size, self._factor = points.shape[1], factor
-        batch = max(2**19 // (len(shares) * weights.CUBIC ** (len(box) - 1)), 16)
+        batch = max(_WEIGHTS_AT_A_TIME // (len(shares) * weights.CUBIC ** (len(box) - 1)), 16)
         starts = range(0, self._size, batch)
         self.window = lattice.whole
         if box != lattice.whole:
             self.window = union(*(lattice.around(destinations(points[:, p : p + batch])) for p in starts))
             self.window = (*self.window[:-1], lattice.whole[-1])
-        self._rows: list[Any] = []
+        self._rows: list[tuple] = []  # the first row of a batch, and its `weights.sparse_rows`
         sums = np.zeros((math.prod(extents(self.window)[:-1]), lattice.shape[-1]))
         for p in () if window_only else starts:
             positions = destinations(points[:, p : p + batch]).transpose(0, 2, 1).copy().reshape(len(box), -1)

@@ -15,24 +15,25 @@ from dswitch.errors import InputError
 from dswitch.markovian.decorrelation import decorrelated
 from dswitch.markovian.extrapolation import Convergence, Limit
 from dswitch.markovian.layout import Layout
-from dswitch.markovian.levels import Level, Levels
+from dswitch.markovian.resolutions import Resolution, Resolutions
+from dswitch.markovian.solving import initial_values, save_fields
 from dswitch.markovian.step import InitialValues
 from dswitch.markovian.survey import Detail
-from dswitch.markovian.sweep import sweep
+from dswitch.markovian.transition import Kind
 from dswitch.process.dynamics import Dynamics
-from dswitch.runtime.run import Room, Run
+from dswitch.runtime.run import Run
 
 BUDGET = 3e10
-_ADVICE = "Lower method.points, method.save or method.chunk, or use the marginal method."
 _WIDENING, _MOST_WIDENINGS = 1.3, 5
-_MOST_HALVINGS = 2  # a step that needs more is halved at every level instead
-_MOST_LEVELS = 40
+_MOST_HALVINGS = 2  # a step that needs more is halved at every resolution instead
+_MOST_LATTICES = 40
 _CROWDED = 4  # times the usual points: from here on, the value is found in independent states
 _FIELDS_SHARE = 1 / 20  # of the budget, for a lattice that only gives the saved fields
 _TAIL_ACCURACY = 1e-12  # of a payoff's size: a step's own tails are cut off at about this chance
 # Shares of the tolerance that the range, the time step and unseen details may take.
 _RANGE_SHARE, _STEP_SHARE, _DETAIL_SHARE = 1 / 8, 1 / 3, 1 / 8
-# A level's fields are saved if the last error was within this many tolerances, so that it may be the last.
+# A resolution's fields are saved if the last error was within this many tolerances, so that it may be the
+# last.
 _FIRST_HOPE, _LATER_HOPE = 100, 8
 
 
@@ -51,59 +52,54 @@ class _Coarsest(NamedTuple):
 
 
 class _TimeStep(NamedTuple):
-    halvings: int | None  # of the first step on every level, or None for one more at each level
+    halvings: int | None  # of the first step on every resolution, or None for one more at each resolution
     error: np.ndarray | float
 
 
-def describe(layout: Layout) -> str:
-    return (
-        f"a lattice of {' x '.join(map(str, layout.shape))} points, "
-        f"{layout.modes} modes and {layout.scheme.steps} steps"
+def first_answer(resolutions: Resolutions) -> Resolution:
+    """The coarsest resolution that can be the result."""
+    if resolutions.pinned:
+        return Resolution(0, 0)
+    return Resolution(
+        resolutions.first + 2, 0 if resolutions.method.steps or resolutions.dynamics.problem.decisions else 2
     )
 
 
-def shortfall(layout: Layout, room: Room, advice: str = _ADVICE) -> InputError | None:
-    return layout.needs(room.resources).shortfall(room, describe(layout), advice)
-
-
-def first_answer(levels: Levels) -> Level:
-    """The coarsest level that can be the result."""
-    if levels.pinned:
-        return Level(0, 0)
-    return Level(levels.first + 2, 0 if levels.method.steps or levels.dynamics.problem.decisions else 2)
-
-
-def refine(levels: Levels, run: Run) -> Refined:
+def refine(resolutions: Resolutions, run: Run) -> Refined:
     """Solve on finer and finer lattices until the tolerance is met. The last one's fields are saved."""
-    method = levels.method
-    is_crowded = levels.crowding.prod() >= _CROWDED and not (levels.pinned or method.steps or method.extent)
-    if is_crowded and (problem := decorrelated(levels.dynamics)):
-        found = _Refinement(Levels(Dynamics(problem), method), run, saves=False).result()
-        return _Refinement(levels, run).fields_for(found)
-    return _Refinement(levels, run).result()
+    method = resolutions.method
+    is_crowded = resolutions.crowding.prod() >= _CROWDED and not (
+        resolutions.pinned or method.steps or method.extent
+    )
+    if is_crowded and (problem := decorrelated(resolutions.dynamics)):
+        found = _Refinement(Resolutions(Dynamics(problem), method), run, saves=False).result()
+        return _Refinement(resolutions, run).fields_for(found)
+    return _Refinement(resolutions, run).result()
 
 
 class _Refinement:
-    def __init__(self, levels: Levels, run: Run, saves: bool = True) -> None:
-        self.levels, self.run, self.saves = levels, run, saves
-        self.budget = levels.method.budget or BUDGET
-        self.extrapolates = not (levels.dynamics.problem.decisions or levels.method.steps or levels.pinned)
-        orders = (0.5, 1.0) if levels.overshoots else (1.0,)
-        self.convergence = Convergence(orders if self.extrapolates else (), levels.irregular)
+    def __init__(self, resolutions: Resolutions, run: Run, saves: bool = True) -> None:
+        self.resolutions, self.run, self.saves = resolutions, run, saves
+        self.budget = resolutions.method.budget or BUDGET
+        self.extrapolates = not (
+            resolutions.dynamics.problem.decisions or resolutions.method.steps or resolutions.pinned
+        )
+        orders = (0.5, 1.0) if resolutions.overshoots else (1.0,)
+        self.convergence = Convergence(orders if self.extrapolates else (), resolutions.irregular)
 
     def result(self) -> Refined:
-        levels = self.levels
+        resolutions = self.resolutions
         coarsest = self._widen_domain()
         step = _TimeStep(None, 0.0) if self.extrapolates else self._choose_step(coarsest)
         other_errors = coarsest.range_error + step.error
-        if levels.pinned:
-            found = self._on_given_points(coarsest.values)
+        if resolutions.pinned:
+            found = self._on_given_points()
         else:
             found = self._refine(coarsest, step.halvings, other_errors.max())
         obstacle = found.obstacle
-        if not obstacle and other_errors.max() > levels.allowed(found.value) / 2:
+        if not obstacle and other_errors.max() > resolutions.allowed(found.value) / 2:
             extent = "the lattice's extent cuts off paths that matter"
-            obstacle = "method.steps fixes the time step" if levels.method.steps else extent
+            obstacle = "method.steps fixes the time step" if resolutions.method.steps else extent
         return found._replace(error=found.error + other_errors, obstacle=obstacle)
 
     def fields_for(self, found: Refined) -> Refined:
@@ -112,8 +108,8 @@ class _Refinement:
         With free switching, a lattice is further from the limit than its extrapolation is: by about the
         square root of the tolerance, when that is met. So no more is asked here.
         """
-        levels, scale = self.levels, np.abs(found.value).max() or 1.0
-        wanted = math.sqrt(levels.tolerance) if self.extrapolates else levels.tolerance
+        resolutions, scale = self.resolutions, np.abs(found.value).max() or 1.0
+        wanted = math.sqrt(resolutions.tolerance) if self.extrapolates else resolutions.tolerance
         halvings = None if self.extrapolates else self._halvings_like(found.layout)
         layout, number = self._layout(2, halvings), 2
         while (gap := np.abs(self._solve(layout).best - found.value).max() / scale) > wanted:
@@ -121,7 +117,7 @@ class _Refinement:
             if self._obstacle(finer, number + 1) or finer.work > _FIELDS_SHARE * self.budget:
                 break
             layout, number = finer, number + 1
-        self._solve(layout, save=True)
+        self._save(layout)
         remark = (
             f"`value` and `policy` are less accurate than `initial_value`: at the initial state they differ "
             f"from it by {gap:.1e} of it, because strongly correlated states need a very fine lattice. "
@@ -132,34 +128,47 @@ class _Refinement:
 
     def _halvings_like(self, layout: Layout) -> int:
         steps = layout.scheme.steps * layout.scheme.parts
-        return max(math.ceil(math.log2(steps / self.levels.steps)), 0)
+        return max(math.ceil(math.log2(steps / self.resolutions.steps)), 0)
 
     def _solve(self, layout: Layout, save: bool = False) -> InitialValues:
-        return sweep(layout, self.run, save and self.saves)
+        return initial_values(layout, self.run, save and self.saves)
 
-    def _on_given_points(self, coarsest: InitialValues) -> Refined:
+    def _save(self, layout: Layout) -> None:
+        if self.saves:
+            save_fields(layout, self.run)
+
+    def _fits(self, layout: Layout) -> bool:
+        return layout.footprint(self.run.capacity.resources).fits(self.run.capacity)
+
+    def _on_given_points(self) -> Refined:
         """The user's lattice, and its difference from one with twice the spacing."""
-        coarser, layout = self.levels.layout(Level(-2, 0)), self.levels.layout(Level(0, 0))
+        coarser, layout = (
+            self.resolutions.layout(Resolution(-2, 0)),
+            self.resolutions.layout(Resolution(0, 0)),
+        )
         rough, value = self._solve(coarser).best, self._solve(layout, save=True).best
+        self._save(layout)
         error = np.abs(value - rough)
-        if self.levels.irregular:  # those two may agree by chance
-            error = 2 * np.maximum(error, np.abs(value - self._solve(self.levels.layout(Level(-1, 0))).best))
+        if self.resolutions.irregular:  # those two may agree by chance
+            error = 2 * np.maximum(
+                error, np.abs(value - self._solve(self.resolutions.layout(Resolution(-1, 0))).best)
+            )
         unseen = self._worth(self._unseen(layout), value)
         return Refined(value, error + unseen, layout, "method.points fixes the lattice")
 
     def _refine(self, coarsest: _Coarsest, halvings: int | None, other_error: float) -> Refined:
-        levels, least = self.levels, self.convergence.least_levels
+        resolutions, least = self.resolutions, self.convergence.least_lattices
         layouts, results = [coarsest.layout], [coarsest.values]
         limit = Limit(coarsest.values.best, np.full(len(coarsest.values.best), np.nan))
         unreachable = self._unreachable(halvings)
-        is_saved, obstacle = False, ""
+        obstacle = ""
 
         def unseen() -> list[Detail]:
             """What the first of the last three lattices does not resolve."""
             return self._unseen(layouts[max(len(layouts) - 3, 0)])
 
         while True:
-            allowed = levels.allowed(limit.value)
+            allowed = resolutions.allowed(limit.value)
             pending = self._worth([detail for detail in unseen() if detail not in unreachable], limit.value)
             given_up = self._worth(unreachable, limit.value)
             # Errors that refining cannot lower leave it at least a quarter of the tolerance.
@@ -175,105 +184,115 @@ class _Refinement:
             if obstacle := self._obstacle(finer, len(results)):
                 break
             hope = _FIRST_HOPE if len(results) == least - 1 else _LATER_HOPE
-            is_saved = len(results) >= least - 1 and error <= hope * allowed
+            may_be_last = len(results) >= least - 1 and error <= hope * allowed
             layouts.append(finer)
-            results.append(self._solve(finer, is_saved))
+            results.append(self._solve(finer, may_be_last))
             limit = self.convergence.limit(results)
-        if not is_saved:
-            self._solve(layouts[-1], save=True)
+        self._save(layouts[-1])
         unseen_error = self._worth(unseen(), limit.value)
-        if unseen_error > _DETAIL_SHARE * levels.allowed(limit.value):
+        if unseen_error > _DETAIL_SHARE * resolutions.allowed(limit.value):
             worst = max(unseen(), key=lambda detail: detail.worth)
             obstacle = f"{worst.what}, which is too fine for the lattices that fit in method.budget"
         return Refined(limit.value, limit.error + unseen_error, layouts[-1], obstacle)
 
-    def _level(self, number: int, halvings: int | None) -> Level:
-        return Level(self.levels.first + number, number if halvings is None else halvings)
+    def _resolution(self, number: int, halvings: int | None) -> Resolution:
+        return Resolution(self.resolutions.first + number, number if halvings is None else halvings)
 
     def _layout(self, number: int, halvings: int | None) -> Layout:
-        return self.levels.layout(self._level(number, halvings))
+        return self.resolutions.layout(self._resolution(number, halvings))
 
     def _unseen(self, layout: Layout) -> list[Detail]:
         spacings, h = layout.scheme.lattice.spacings, layout.scheme.h / layout.scheme.parts
-        return [d for d in self.levels.survey.details if not d.is_resolved(spacings, h)]
+        return [d for d in self.resolutions.survey.details if not d.is_resolved(spacings, h)]
 
     def _unreachable(self, halvings: int | None) -> list[Detail]:
         """The details that no three lattices within the budget resolve. No time is spent on those."""
-        details, levels = self.levels.survey.details, self.levels
-        for number in range(_MOST_LEVELS):
-            level = self._level(number, halvings)
-            if not details or levels.least_work(self._level(number + 2, halvings)) > self.budget:
+        details, resolutions = self.resolutions.survey.details, self.resolutions
+        for number in range(_MOST_LATTICES):
+            resolution = self._resolution(number, halvings)
+            if not details or resolutions.least_work(self._resolution(number + 2, halvings)) > self.budget:
                 break
-            spacings, h = levels.lattice(level).spacings, max(levels.timeline(level).lengths)
+            spacings, h = (
+                resolutions.lattice(resolution).spacings,
+                max(resolutions.timeline(resolution).lengths),
+            )
             details = [detail for detail in details if not detail.is_resolved(spacings, h)]
         return details
 
     def _worth(self, details: list[Detail], value: np.ndarray) -> float:
         """The most that the details can add to the error."""
         worth = max((detail.worth for detail in details), default=0.0)
-        return worth if math.isfinite(worth) else max(float(np.abs(value).max()), self.levels.payoff_scale)
+        return (
+            worth if math.isfinite(worth) else max(float(np.abs(value).max()), self.resolutions.payoff_scale)
+        )
 
     def _choose_step(self, coarsest: _Coarsest) -> _TimeStep:
         """Try halving the step on the coarsest lattice, where that is cheap."""
-        levels, dynamics, first = self.levels, self.levels.dynamics, coarsest.values
+        resolutions, dynamics, first = self.resolutions, self.resolutions.dynamics, coarsest.values
         if dynamics.problem.decisions and dynamics.exact_in_time:
             return _TimeStep(0, 0.0)
-        is_fixed = bool(levels.method.steps) or levels.pinned
+        is_fixed = bool(resolutions.method.steps) or resolutions.pinned
         # The general pass has few nodes, so it too needs shorter steps to converge.
-        is_general = any(step.kind == "general" for step in coarsest.layout.scheme.transitions)
-        needs_steps = any(detail.step < coarsest.layout.scheme.h for detail in levels.survey.details)
-        if not is_fixed and (levels.rough or levels.irregular or is_general or needs_steps):
+        is_general = any(step.kind is Kind.GENERAL for step in coarsest.layout.scheme.transitions)
+        needs_steps = any(detail.step < coarsest.layout.scheme.h for detail in resolutions.survey.details)
+        if not is_fixed and (resolutions.rough or resolutions.irregular or is_general or needs_steps):
             return _TimeStep(None, 0.0)
-        halved = self._solve(levels.layout(Level(levels.first, 1)))
+        halved = self._solve(resolutions.layout(Resolution(resolutions.first, 1)))
         error = 2 * np.abs(halved.best - first.best)
-        if levels.irregular or not all(motion.gaussian for motion in dynamics.motions):
+        if resolutions.irregular or not all(motion.gaussian for motion in dynamics.motions):
             # Long steps of an approximate law can agree by chance, so look further.
-            further = self._solve(levels.layout(Level(levels.first, 3)))
-            error = np.maximum(error, (2 if levels.irregular else 1.25) * np.abs(further.best - first.best))
+            further = self._solve(resolutions.layout(Resolution(resolutions.first, 3)))
+            error = np.maximum(
+                error, (2 if resolutions.irregular else 1.25) * np.abs(further.best - first.best)
+            )
         if not dynamics.problem.decisions:
             best, staying = (2 * fine - coarse for fine, coarse in zip(halved, first, strict=True))
             error += 2 * np.maximum(staying - best, 0)
         if is_fixed:
             return _TimeStep(0, error)
         for halvings in range(_MOST_HALVINGS + 1):
-            if error.max() <= 2**halvings * levels.allowed(first.best) * _STEP_SHARE:
+            if error.max() <= 2**halvings * resolutions.allowed(first.best) * _STEP_SHARE:
                 return _TimeStep(halvings, error / 2**halvings)
         return _TimeStep(None, 0.0)
 
     def _widen_domain(self) -> _Coarsest:
         """Widen the lattice's range until that changes little, and until it holds the payoffs that matter."""
-        levels, level = self.levels, Level(self.levels.first, 0)
-        layout = levels.layout(level)
+        resolutions, resolution = self.resolutions, Resolution(self.resolutions.first, 0)
+        layout = resolutions.layout(resolution)
         values = self._solve(layout)
-        matters = [r for r in levels.survey.remote if r.worth > _RANGE_SHARE * levels.allowed(values.best)]
+        matters = [
+            r for r in resolutions.survey.remote if r.worth > _RANGE_SHARE * resolutions.allowed(values.best)
+        ]
         remote_error = max((_TAIL_ACCURACY * remote.size for remote in matters), default=0.0)
-        if levels.method.extent:
+        if resolutions.method.extent:
             remote_error = max(
-                (r.worth for r in matters if not levels.domain.holds(r.axis, r.position)), default=0.0
+                (r.worth for r in matters if not resolutions.domain.holds(r.axis, r.position)), default=0.0
             )
         elif matters:
-            levels.domain = levels.domain.reaching([(remote.axis, remote.position) for remote in matters])
-            layout = levels.layout(level)
+            resolutions.domain = resolutions.domain.reaching(
+                [(remote.axis, remote.position) for remote in matters]
+            )
+            layout = resolutions.layout(resolution)
             values = self._solve(layout)
         for widenings in range(_MOST_WIDENINGS + 1):
-            domain = levels.domain.widened(_WIDENING)
-            change, wider = np.zeros(len(values.best)), levels.widened(layout, domain)
+            domain = resolutions.domain.widened(_WIDENING)
+            change, wider = np.zeros(len(values.best)), resolutions.widened(layout, domain)
             with contextlib.suppress(InputError):  # a coefficient is undefined out there, where no path goes
-                if wider.shape != layout.shape and not shortfall(wider, self.run.room):
+                if wider.shape != layout.shape and self._fits(wider):
                     change = np.abs(self._solve(wider).best - values.best)
-            is_wide_enough = change.max() <= _RANGE_SHARE * levels.allowed(values.best)
-            if is_wide_enough or levels.method.extent or widenings == _MOST_WIDENINGS:
+            is_wide_enough = change.max() <= _RANGE_SHARE * resolutions.allowed(values.best)
+            if is_wide_enough or resolutions.method.extent or widenings == _MOST_WIDENINGS:
                 break
-            levels.domain = domain
-            layout = levels.layout(level)
+            resolutions.domain = domain
+            layout = resolutions.layout(resolution)
             values = self._solve(layout)
         return _Coarsest(layout, values, 1.5 * change + remote_error)
 
     def _obstacle(self, layout: Layout, number: int) -> str:
-        """Why this level cannot be solved, if it cannot. The default budget always allows three."""
-        if layout.work > self.budget and (number > 2 or self.levels.method.budget):
+        """Why this resolution cannot be solved, if it cannot. The default budget always allows three."""
+        if layout.work > self.budget and (number > 2 or self.resolutions.method.budget):
             needs = f"the next lattice needs {layout.work:.2g} updates"
             return f"{needs}, more than method.budget ({self.budget:.2g})"
-        if shortfall(layout, self.run.room):
-            return f"{describe(layout)} does not fit in memory or on disk"
+        if not self._fits(layout):
+            return f"{layout} does not fit in memory or on disk"
         return ""

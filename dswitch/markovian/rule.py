@@ -1,56 +1,50 @@
 """A lattice result as a rule: its continuation values, read between the points by cubics."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from dswitch.markovian import weights
-from dswitch.markovian.lattice import Axis, Box, Lattice, overlap, within
+from dswitch.markovian.lattice import Box, Lattice, overlap, within
 from dswitch.numerics.simd import plain
 from dswitch.paths.rule import Rule
 from dswitch.paths.walker import Walker
-from dswitch.process.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics
+from dswitch.process.points import Points
 from dswitch.store.reading import fetch
+from dswitch.store.workspace import Array
 
 _WHOLE = 2**19  # values that are read together; of a larger date, only the box around the points is
-
-
-def stored_lattice(space: Dynamics, method: dict[str, Any]) -> Lattice:
-    axes, names = [], space.problem.state_names
-    ends = space.from_user([np.array(method["extent"][name]) for name in names])
-    for a, (name, (first, last)) in enumerate(zip(names, ends.tolist(), strict=True)):
-        size = method["points"][name]
-        spacing = (last - first) / (size - 1) if size > 1 else 1.0
-        axes.append(Axis(first, spacing, 0, size, space.log[a], space.low[a], space.high[a]))
-    return Lattice(tuple(axes))
 
 
 class LatticeRule(Rule):
     """`saved` gives the index in `continuation` of each decision date that it holds."""
 
     def __init__(
-        self, walker: Walker, space: Dynamics, lattice: Lattice, continuation: Any, saved: dict[int, int]
+        self, walker: Walker, space: Dynamics, lattice: Lattice, continuation: Array, saved: dict[int, int]
     ) -> None:
         super().__init__(walker, space)
         self.lattice, self._array, self.saved = lattice, continuation, saved
         self._together = _WHOLE // math.prod(continuation.shape[1:])
+        # A large date is costly to read, so more points share each reading.
         self.batch = 2**15 if self._together > 16 else 2**17
+        # What was last read: its first index, its values, and its box.
         self._held: tuple[int, np.ndarray, Box] = (0, np.empty(0), lattice.whole)
 
-    def fitted(self, k: int, points: Points) -> np.ndarray:
+    def continuation(self, k: int, points: Points) -> np.ndarray:
         lattice, i = self.lattice, self.saved[k]
         positions = lattice.positions(np.asarray(points.y))
         box = lattice.whole if self._together else lattice.around(positions)
         first, block, window = self._held
         if not (0 <= i - first < len(block) and overlap(box, window) == box):
-            first, window = i - i % (together := self._together or 1), box
+            together = self._together or 1
+            first, window = i - i % together, box
             block = plain(fetch(self._array, (slice(first, first + together), slice(None), *within(box))))
             self._held = (first, block, window)
         values = block[i - first].reshape(len(self.modes), -1)
         return weights.interpolate(values, positions, lattice.geometry, np.array(window))
 
-    def strays(self, k: int, points: Points) -> np.ndarray:
+    def out_of_range(self, k: int, points: Points) -> np.ndarray:
         found = np.zeros(points.shape, bool)
         for axis, y in zip(self.lattice.axes, points.y, strict=True):
             slack = axis.spacing if axis.size > 1 else 1e-9 * abs(axis.anchor)

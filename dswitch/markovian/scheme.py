@@ -6,16 +6,15 @@ from typing import Protocol
 
 import numpy as np
 
+from dswitch.control.control import Control
 from dswitch.markovian import kinks
 from dswitch.markovian.lattice import Box, Lattice, union
 from dswitch.markovian.passes import Pass
 from dswitch.markovian.survey import Survey
-from dswitch.markovian.transition import Transition
+from dswitch.markovian.transition import Kind, Transition
 from dswitch.process.diffusion import Motion
 from dswitch.process.dynamics import Dynamics
-from dswitch.process.earnings import carried
 from dswitch.process.timeline import Timeline
-from dswitch.switching import Modes
 
 RESOLVED = 0.45  # spacings: a step whose deviation is at least this smooths a kink before the next decision
 
@@ -24,7 +23,7 @@ class StepOperator(Protocol):
     """The discounted expectation over one step of one motion, on a lattice."""
 
     motion: Motion
-    kind: str  # "general" if every point keeps weights of its own
+    kind: Kind
 
     @property
     def entries(self) -> int:
@@ -33,8 +32,11 @@ class StepOperator(Protocol):
     def smoothing(self, t: float) -> np.ndarray:
         """How many points its Gaussian smoothings reach on each axis."""
 
-    def chain(self, box: Box, t: float, still: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
-        """The passes that fill `box` for the step from t, in the order in which they run."""
+    def chain(self, box: Box, t: float, held: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
+        """The passes that fill `box` for the step from t, in the order in which they run.
+
+        The axes `held` do not move. With `window_only`, the passes only know what they read.
+        """
 
 
 class Scheme:
@@ -51,7 +53,8 @@ class Scheme:
         self.dynamics, self.lattice, self.timeline = dynamics, lattice, timeline
         self.steps, self.h = timeline.steps, max(timeline.lengths)
         self.dates = dynamics.problem.decisions or timeline.steps
-        self.modes = Modes.of(dynamics.problem, self.dates)
+        self.control = Control(dynamics.problem, self.dates)
+        self.modes = self.control.modes
         self.parts, self.smoothed, self.survey = 1, list[int](), Survey()
         self.transitions = self.operators(self.h)
 
@@ -62,7 +65,7 @@ class Scheme:
     @property
     def time_dependent(self) -> bool:
         """Whether the transitions differ from step to step."""
-        return not self.timeline.is_even or any(motion.timed for motion in self.dynamics.motions)
+        return not self.timeline.is_even or any(motion.time_dependent for motion in self.dynamics.motions)
 
     def time(self, k: int) -> float:
         return self.timeline.time(k)
@@ -105,10 +108,12 @@ class TunedScheme(Scheme):
         problem = dynamics.problem
         leap = Timeline.even(problem.horizon, problem.decisions or 1)
         super().__init__(dynamics, lattice, leap if can_leap(dynamics) else timeline)
-        if self.timeline != timeline and any(step.kind == "general" for step in self.transitions):
+        if self.timeline != timeline and any(step.kind is Kind.GENERAL for step in self.transitions):
             super().__init__(dynamics, lattice, timeline)  # its few nodes need short steps
         self.parts, self.survey = timeline.steps // self.steps, survey
-        self.smoothed = [a for a in range(len(lattice.axes)) if all(m.noisy[a] for m in dynamics.motions)]
+        self.smoothed = [
+            a for a in range(len(lattice.axes)) if all(m.has_volatility[a] for m in dynamics.motions)
+        ]
 
     def operators(self, h: float) -> Sequence[StepOperator]:
         discount = math.exp(-self.dynamics.problem.discount * h)
@@ -121,5 +126,5 @@ def can_leap(dynamics: Dynamics) -> bool:
     return (
         bool(problem.decisions)
         and all(motion.exact for motion in dynamics.motions)
-        and not any(carried(dynamics, i) for i in range(len(problem.regimes)))
+        and not any(dynamics.earnings.deterministic_axes(i) for i in range(len(problem.regimes)))
     )

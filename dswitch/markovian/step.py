@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dswitch.control.choice import Decision, switch_into
+from dswitch.control.costs import Costs
 from dswitch.markovian import averages, kinks, weights
 from dswitch.markovian.continuation import Continuation, smoothed_axes
 from dswitch.markovian.lattice import Box, extents, within
 from dswitch.markovian.scheme import Scheme
 from dswitch.markovian.survey import Sharp
 from dswitch.numerics.buffers import recycled, scratch
-from dswitch.process.dynamics import Points
-from dswitch.switching import Costs, choose, switch, terminal_gains
+from dswitch.process.points import Points
 
-Record = Callable[[int, np.ndarray, np.ndarray, np.ndarray], None]
-"""Called at each decision date with the step's index, and the continuation, value and policy on the block
-and its margin. The thread's next step writes over those arrays."""
+Record = Callable[[int, Decision], None]
+"""Called at each decision date with the step's index, and the decision on the block and its margin. The
+thread's next step writes over its arrays."""
 
 
 class InitialValues(NamedTuple):
@@ -47,20 +48,19 @@ class Block:
         """So that Dask moves tasks to the block, not the block to tasks."""
         return 8 * self._size + self._continuation.nbytes
 
-    def last(self, record: Record) -> np.ndarray:
-        """The block's values at the horizon."""
+    def at_horizon(self, record: Record) -> np.ndarray:
+        """The block's values (mode, *box) at the horizon."""
         scheme, dynamics, problem = self.scheme, self.scheme.dynamics, self.scheme.dynamics.problem
 
-        def decide(y: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def decide(y: list[np.ndarray]) -> Decision:
             points = Points(dynamics, y)
-            gains = terminal_gains(scheme.modes, points)
-            return gains, *switch(scheme.modes, gains, Costs.at(points, problem.horizon))
+            return scheme.control.switch(scheme.control.terminal_gains(points), points, problem.horizon)
 
         def value_on(y: list[np.ndarray]) -> np.ndarray:
-            return decide(y)[1]
+            return decide(y).value
 
-        gains, value, policy = decide(scheme.lattice.mesh(self.wide))
-        record(scheme.steps, gains, value, policy)
+        decision = decide(scheme.lattice.mesh(self.wide))
+        record(scheme.steps, decision)
         payoffs = [*self._cost_list, *(regime.terminal for regime in problem.regimes)]
         if sharp := scheme.survey.terminal:
             value = averages.averaged(
@@ -68,34 +68,40 @@ class Block:
             )
         else:
             axes = smoothed_axes(scheme, payoffs)
-            value = kinks.band_limited(value, value_on, scheme.lattice, self.wide, axes)
+            value = kinks.band_limited(decision.value, value_on, scheme.lattice, self.wide, axes)
         return np.ascontiguousarray(value[self.own])
 
-    def step(self, k: int, later: np.ndarray, window: Box, record: Record) -> np.ndarray:
-        """The block's values at date k, from those at date k + 1 on `window`."""
-        scheme, modes, t = self.scheme, self.scheme.modes, self.scheme.time(k)
-        flat = (len(modes), -1)
-        value = recycled(self._size).reshape(flat)
-        expectation = self._continuation
+    def continuation(self, k: int, later: np.ndarray, window: Box) -> np.ndarray:
+        """C at date k (mode, point) on the block and its margin, from the values at date k + 1 on
+        `window`."""
+        scheme, expectation = self.scheme, self._continuation
         if expectation.h != (h := scheme.timeline.length(k)):
             expectation = self._continuation = Continuation(scheme, self.wide, h)
-        if not scheme.is_decision(k):
-            expectation.fill(value, t, later, window)
-            return value.reshape(self.shape)[self.own]
-        continuation = scratch("continuation", self._size).reshape(flat)
-        policy = scratch("policy", self._size, np.int16).reshape(flat)
-        costs = self._costs or self._costs_at(t)
-        expectation.fill(continuation, t, later, window)
-        choose(continuation, modes.regime, modes.target, modes.floor, *costs, value, policy)
-        record(k, continuation, value, policy)
+        # Between decisions, this is the date's value too, and so must outlive the thread's next step.
+        memory = scratch("continuation", self._size) if scheme.is_decision(k) else recycled(self._size)
+        continuation = memory.reshape(self.shape[0], -1)
+        expectation.fill(continuation, scheme.time(k), later, window)
+        return continuation
 
+    def switch(self, k: int, continuation: np.ndarray, record: Record) -> np.ndarray:
+        """The block's values (mode, *box) at date k, corrected at their kinks for the next expectation."""
+        scheme = self.scheme
+        if not scheme.is_decision(k):
+            return continuation.reshape(self.shape)[self.own]
+        value = recycled(self._size).reshape(continuation.shape)
+        policy = scratch("policy", self._size, np.int16).reshape(continuation.shape)
+        decision = Decision(continuation, value, policy, self._costs or self._costs_at(scheme.time(k)))
+        switch_into(scheme.modes, decision)
+        record(k, decision)
         (resolved, frame), sharp = self._frame(k), scheme.survey.costs
         if sharp is not None and sharp.axes[0] in resolved:
             value = self._averaged_switch(
-                value.reshape(self.shape), continuation.reshape(self.shape), t, sharp
+                value.reshape(self.shape), continuation.reshape(self.shape), scheme.time(k), sharp
             )
         elif resolved:
-            kinks.correct(value, policy, continuation, modes.regime, modes.target, *costs, frame)
+            kinks.correct(
+                value, policy, continuation, scheme.modes.regime, scheme.modes.target, *decision.costs, frame
+            )
         return value.reshape(self.shape)[self.own]
 
     def holds_start(self) -> bool:
@@ -114,11 +120,8 @@ class Block:
         staying = weights.interpolate(
             continuation, scheme.start(), scheme.lattice.geometry, np.array(self.wide)
         )
-        best, _ = switch(
-            scheme.modes, staying, Costs.at(Points(scheme.dynamics, scheme.initial_state()), 0.0)
-        )
-        q = len(scheme.dynamics.problem.regimes)
-        return InitialValues(best[:q, 0], staying[:q, 0])
+        best = scheme.control.switch(staying, Points(scheme.dynamics, scheme.initial_state()), 0.0).value
+        return InitialValues(best[scheme.modes.starting, 0], staying[scheme.modes.starting, 0])
 
     def _costs_at(self, t: float) -> Costs:
         return Costs.at(Points(self.scheme.dynamics, self.scheme.lattice.mesh(self.wide)), t)
@@ -151,6 +154,6 @@ class Block:
 
         def switched(samples: averages.Samples) -> np.ndarray:
             between = averages.interpolated(continuation, samples, sharp.axes[0])
-            return switch(scheme.modes, between, Costs.at(Points(scheme.dynamics, samples.y), t))[0]
+            return scheme.control.switch(between, Points(scheme.dynamics, samples.y), t).value
 
         return crossings.averaged(value, switched)

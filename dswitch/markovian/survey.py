@@ -94,7 +94,7 @@ class _Surveyor:
         self.dynamics: Dynamics = domain.dynamics
         self.problem = self.dynamics.problem
         self.axes = np.flatnonzero(domain.high > domain.low).tolist()
-        self.smoothed = [a for a in self.axes if all(m.noisy[a] for m in self.dynamics.motions)]
+        self.smoothed = [a for a in self.axes if all(m.has_volatility[a] for m in self.dynamics.motions)]
         self.searched = domain.widened(_BEYOND)
         self.found = Survey()
 

@@ -6,6 +6,7 @@ moves on its own, in any way, gets a band matrix. Whatever is left takes the gen
 """
 
 import math
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,22 @@ import numpy as np
 from dswitch.markovian import weights
 from dswitch.markovian.directions import Directions, decompose
 from dswitch.markovian.lattice import Axis, Box, Lattice
-from dswitch.markovian.passes import Across, Along, Band, Gather, Pass, Smooth
+from dswitch.markovian.passes import Band, Gather, InnerAxisBand, LastAxisBand, Pass, Smooth
 from dswitch.numerics.linear import affine
 from dswitch.process import limits
-from dswitch.process.diffusion import Motion, mean_growth
+from dswitch.process.diffusion import Motion
+from dswitch.process.gaussian import mean_growth
+from dswitch.process.noise import Noise, NoiseLaw
+
+# Nodes of a normal in each of its deviations: usually, and where a limit puts a kink in the step.
+_NODES, _NODES_AT_A_LIMIT = 1.25, 3
+_TAIL_MARGIN = 0.6  # deviations beyond `weights.reach`
+
+
+class Kind(Enum):
+    SEPARATE = auto()  # each axis moves on its own, though their noises may be correlated: band matrices
+    GAUSSIAN = auto()  # the drift couples the axes: smoothings, then one interpolation for each point
+    GENERAL = auto()  # each point keeps weights for all the nodes of a quadrature rule
 
 
 class _Moves(NamedTuple):
@@ -34,7 +47,7 @@ class _Moves(NamedTuple):
         positions = self.axis.position(np.ascontiguousarray(self.destinations[:, low:high]))
         return weights.band(positions, self.shares, self.axis.geometry, order)
 
-    def stay(self) -> bool:
+    def is_identity(self) -> bool:
         if len(self.shares) > 1 and self.axis.size > 1:
             return False
         firsts, counts, _ = self.band(0, self.axis.size)
@@ -42,28 +55,34 @@ class _Moves(NamedTuple):
 
 
 class Transition:
-    """Builds the chains for one motion on one lattice. `factor` is the step's discount."""
+    """Builds the chains for one motion on one lattice. `discount` is the step's."""
 
-    def __init__(self, motion: Motion, lattice: Lattice, h: float, factor: float) -> None:
-        self.motion, self.lattice, self.h, self.factor = motion, lattice, h, factor
+    def __init__(self, motion: Motion, lattice: Lattice, h: float, discount: float) -> None:
+        self.motion, self.lattice, self.h, self.discount = motion, lattice, h, discount
         d = len(lattice.axes)
         others = ~np.eye(d, dtype=bool)
-        self._tied = ((motion.correlation != 0) & others).any(axis=1)
-        walled = np.array([any(axis.held) for axis in lattice.axes]) & motion.noisy
-        if not (motion.depends & others).any() and (motion.steady & ~walled)[self._tied].all():
-            self.kind = "separate"
+        self._correlated = ((motion.correlation != 0) & others).any(axis=1)
+        reflected = np.array([any(axis.held) for axis in lattice.axes]) & motion.has_volatility
+        if (
+            not (motion.depends & others).any()
+            and (motion.constant_volatility & ~reflected)[self._correlated].all()
+        ):
+            self.kind = Kind.SEPARATE
         else:
-            self.kind = "gaussian" if motion.gaussian and not walled.any() else "general"
+            self.kind = Kind.GAUSSIAN if motion.gaussian and not reflected.any() else Kind.GENERAL
         if self._directions(0.0) is None:
-            self.kind = "general"
+            self.kind = Kind.GENERAL
 
     @property
     def entries(self) -> int:
         """About how many runs of weights each point keeps."""
-        d, noises = len(self.lattice.axes), self.motion.noises
-        return {"separate": 0, "gaussian": 4 ** (d - 1), "general": 8**noises * 5 ** (d - noises) // 5}[
-            self.kind
-        ]
+        d, n_normals = len(self.lattice.axes), self.motion.n_normals
+        if self.kind is Kind.SEPARATE:
+            return 0
+        if self.kind is Kind.GAUSSIAN:  # one run along the last axis, for each line of a cubic's stencil
+            return int(weights.CUBIC ** (d - 1))
+        # The nodes' stencils overlap: about 8 points on an axis with noise, 5 on another, and 5 in a run.
+        return int(8**n_normals * 5 ** (d - n_normals) // 5)
 
     def smoothing(self, t: float) -> np.ndarray:
         """How many points the smoothings reach on each axis, one after another."""
@@ -73,41 +92,42 @@ class Transition:
             np.zeros(len(self.lattice.axes)),
         )
 
-    def chain(self, box: Box, t: float, still: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
+    def chain(self, box: Box, t: float, held: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
         """The passes that fill `box` for the step from t, in the order in which they run.
 
-        Axes in `still` are kept from moving.
+        Axes in `held` are kept from moving.
         """
         motion, lattice = self.motion, self.lattice
         directions = self._directions(t)
-        if directions is not None and self.kind == "separate":
-            return self._separate(box, t, still, directions)
-        z, shares = weights.hermite(motion.noises if directions is None else 0)
+        if directions is not None and self.kind is Kind.SEPARATE:
+            return self._separate(box, t, held, directions)
+        # Where smoothings stand for the noise, the rule is a single node at 0.
+        nodes, shares = weights.hermite(motion.n_normals if directions is None else 0)
+        noise = Noise.at_nodes(nodes) if directions is None else NoiseLaw(motion.n_normals).none()
 
         def destinations(y: np.ndarray) -> np.ndarray:
-            moved = motion.step(
-                t, self.h, y, z[..., None] if directions is None else np.zeros((len(y), 1, 1))
-            )
-            moved[list(still)] = y[list(still), None]
+            moved = motion.step(t, self.h, y, noise)
+            moved[list(held)] = y[list(held), None]
             return lattice.positions(moved)
 
-        chain: list[Pass] = [Gather(lattice, box, destinations, shares, self.factor, window_only)]
+        chain: list[Pass] = [Gather(lattice, box, destinations, shares, self.discount, window_only)]
         for direction, variance in directions or []:
             chain.insert(0, Smooth(lattice, chain[0].window, direction, variance))
         return chain
 
-    def _separate(self, box: Box, t: float, still: tuple[int, ...], directions: Directions) -> list[Pass]:
+    def _separate(self, box: Box, t: float, held: tuple[int, ...], directions: Directions) -> list[Pass]:
+        """The chain is built from its end, since each pass must fill the window that the next one reads."""
         lattice, h, last = self.lattice, self.h, len(box) - 1
         # Under a drift that is not affine: flow for half a step, diffuse, and flow again (Strang).
-        split = self._tied & ~self.motion.linear
+        split = self._correlated & ~self.motion.linear
         moves, chain = [], list[Pass]()
         for a, axis in enumerate(lattice.axes):
             part = self.motion.part([a])
-            if a in still:
+            if a in held:
                 moves.append(_Moves(axis, axis.nodes[None], np.ones(1)))
             elif split[a]:
                 moves.append(_flow(part, axis, t, h / 2))
-            elif self._tied[a]:
+            elif self._correlated[a]:
                 own = sum(variance for e, variance in directions if e[a] and np.count_nonzero(e) == 1)
                 z, shares = _normal_nodes(math.sqrt(own), axis)
                 matrix, shift, _ = part.law(t, h)
@@ -119,11 +139,13 @@ class Transition:
         def precede(axis: int, moved: _Moves, factor: float = 1.0) -> None:
             target = chain[0].window if chain else box
             band = moved.band(*target[axis])
-            chain.insert(0, Along(target, band, factor) if axis == last else Across(target, axis, band))
+            chain.insert(
+                0, LastAxisBand(target, band, factor) if axis == last else InnerAxisBand(target, axis, band)
+            )
 
-        precede(last, moves[last], self.factor)
+        precede(last, moves[last], self.discount)
         for a in range(last - 1, -1, -1):
-            if not moves[a].stay():
+            if not moves[a].is_identity():
                 precede(a, moves[a])
         for direction, variance in directions:
             if np.count_nonzero(direction) > 1 or split[direction != 0].any():
@@ -134,24 +156,24 @@ class Transition:
 
     def _directions(self, t: float) -> Directions | None:
         """The step's shared Gaussian noise, as variances along lattice directions, if it can be had."""
-        if self.kind == "general":
+        if self.kind is Kind.GENERAL:
             return None
         motion, h = self.motion, self.h
-        if self.kind == "gaussian":
+        if self.kind is Kind.GAUSSIAN:
             covariance = motion.law(t, h).covariance
-        elif not self._tied.any():
+        elif not self._correlated.any():
             return []
         else:
-            tied = np.flatnonzero(self._tied).tolist()
-            part = motion.part(tied)
+            correlated = np.flatnonzero(self._correlated).tolist()
+            part = motion.part(correlated)
             spread = np.array(part.coefficients(motion.space.clock.pieces(t, h), part.origin)[1], dtype=float)
             # A linear drift damps the noise while the step lasts; a split one does so in its flow.
             rates = [
                 math.log(max(motion.part([a]).law(t, h).matrix[0, 0], 1e-300)) if motion.linear[a] else 0.0
-                for a in tied
+                for a in correlated
             ]
             covariance = np.zeros((len(motion.axes),) * 2)
-            covariance[np.ix_(tied, tied)] = (
+            covariance[np.ix_(correlated, correlated)] = (
                 h * part.correlation * np.outer(spread, spread) * mean_growth(np.add.outer(rates, rates))
             )
         used = np.flatnonzero((np.diag(covariance) > 0) & (np.array(self.lattice.shape) > 1))
@@ -163,7 +185,7 @@ class Transition:
         return [(embed @ direction, variance) for direction, variance in found]
 
 
-def _normal_nodes(spread: float, axis: Axis, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def _normal_nodes(spread: float, axis: Axis, limited: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Even nodes for a normal whose deviation is `spread` cells, and their weights.
 
     A whole number of them fall in each cell. Otherwise they would beat against the lattice, and a value
@@ -171,29 +193,30 @@ def _normal_nodes(spread: float, axis: Axis, rough: bool = False) -> tuple[np.nd
     """
     if spread == 0:
         return np.zeros(1), np.ones(1)
-    least = 3 if rough else 1.25  # nodes in one deviation
+    least = _NODES_AT_A_LIMIT if limited else _NODES
     density = spread * math.ceil(least / spread) if spread > 1e-3 else least
-    radius = math.ceil(
-        density * (0.6 + weights.reach(spread, axis.size, axis.tails) + 2 * spread * axis.spacing * axis.log)
-    )  # values may grow like x²
+    growth = 2 * spread * axis.spacing if axis.log else 0.0  # values may grow like x², which shifts the mass
+    radius = math.ceil(density * (_TAIL_MARGIN + weights.reach(spread, axis.size, axis.tails) + growth))
     return np.arange(-radius, radius + 1) / density, weights.bell(density**2, radius)
 
 
 def _alone(part: Motion, axis: Axis, t: float, h: float) -> _Moves:
+    """The step of an axis that is neither coupled to the others nor correlated with them."""
     y = axis.nodes[None]
     if part.gaussian:
         spread = math.sqrt(part.law(t, h).covariance[0, 0])
     else:
         spread = math.sqrt(h) * np.abs(part.coefficients(part.space.clock.pieces(t, h), y)[1][0]).max()
-    z, shares = _normal_nodes(min(spread / axis.spacing, axis.size), axis, rough=any(axis.held))
-    z = z[None, :, None] if part.noises else np.zeros((0, 1, 1))
-    return _Moves(axis, part.step(t, h, y, z)[0], shares)
+    z, shares = _normal_nodes(min(spread / axis.spacing, axis.size), axis, limited=any(axis.held))
+    noise = Noise.at_nodes(z[None]) if part.n_normals else NoiseLaw(0).none()
+    return _Moves(axis, part.step(t, h, y, noise)[0], shares)
 
 
 def _flow(part: Motion, axis: Axis, t: float, h: float) -> _Moves:
+    """The drift alone, by the midpoint rule."""
     pieces, y = part.space.clock.pieces(t, h), axis.nodes
     middle = y + h / 2 * part.coefficients(pieces, [y])[0][0]
     moved = y + h * part.coefficients(pieces, part.inside([middle]))[0][0]
     return _Moves(
-        axis, limits.hold(moved, axis.low, axis.high, bounces=False)[None], np.ones(1), weights.QUINTIC
+        axis, limits.hold(moved, axis.low, axis.high, reflects=False)[None], np.ones(1), weights.QUINTIC
     )

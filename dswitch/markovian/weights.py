@@ -33,10 +33,10 @@ def bell(variance: float, radius: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def hermite(noises: int) -> tuple[np.ndarray, np.ndarray]:
+def hermite(n_normals: int) -> tuple[np.ndarray, np.ndarray]:
     """A product quantizer of the normal law, exact to degree five or more: nodes (noise, node), weights."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss({1: 9, 2: 5}.get(noises, 3))
-    index = np.indices((len(nodes),) * noises).reshape(noises, len(nodes) ** noises)
+    nodes, weights = np.polynomial.hermite_e.hermegauss({1: 9, 2: 5}.get(n_normals, 3))
+    index = np.indices((len(nodes),) * n_normals).reshape(n_normals, len(nodes) ** n_normals)
     return nodes[index], (weights / weights.sum())[index].prod(axis=0)
 
 

@@ -1,145 +1,142 @@
-"""A rule's worth from below, and the problem's from above, on one shard of fresh paths.
+"""Lower and upper bounds on the value, from a rule and one shard of fresh paths.
 
-Let C be the rule's continuation value, and V the value that follows from it. At each date of a path, the
-residual is an unbiased estimate of E[profit + discounted V at the next date], less C; the regret of a
-choice is V less what C promises for it. Any policy is worth V at the start, plus the mean of its
-discounted residuals less regrets. The rule's own policy has no regrets: that is the lower bound. The
-best choices in hindsight give the upper one, which is the martingale dual. Both have only as much noise
-as C has error.
+Let C be the rule's continuation value and v the value that follows from it by the switch. At date k of a
+path, take an unbiased estimate Ĉ of E[profit + discounted v at date k + 1]. With D_k the discount to time
+0, a policy that goes from mode m_k to m_(k+1) at a cost c_k is worth exactly
+
+    v(0) + E Σ_k D_k (Ĉ[m_(k+1)] - c_k - v[m_k]).
+
+Lower bound: the rule's own policy, for which each term is Ĉ - C.
+Upper bound: on each path, the largest sum over all sequences of modes, chosen in hindsight. This is the
+martingale dual (Rogers 2002; Haugh and Kogan 2004). Both have only as much noise as C has error.
 """
 
 import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dswitch.numerics.simd import kernel
-from dswitch.paths.frames import Frames
+from dswitch.numerics.sampling import Moments, pool, stream
+from dswitch.paths.look_ahead import look_ahead
+from dswitch.paths.rollout import Date, cohorts, rollout
 from dswitch.paths.rule import Rule
-from dswitch.paths.walker import stream
-from dswitch.process.dynamics import Points
+from dswitch.paths.sources import Interval, ModelPaths, by_motion
+from dswitch.process.noise import Noise
+from dswitch.process.points import Points
+
+_LEAST_SHARD = 64
 
 
-class Trial(NamedTuple):
+class BoundJob(NamedTuple):
+    """What the shards of one pair of bounds share."""
+
     rule: Rule
     seed: int
-    purpose: str
+    purpose: str  # which keeps its random numbers apart from those of other jobs
     inner: int  # about how many samples estimate each expectation
-    sparse: bool = False  # also value the policy that decides on every second date alone
+    every_second_date: bool = False  # also value the policy that skips every second decision
 
     @property
     def shard(self) -> int:
         """The most paths in a shard."""
-        return max(self.rule.batch // (Frames.sizes(self.rule.dynamics.noises, self.inner)[1] + 1), 64)
+        return max(self.rule.batch // (self.rule.walker.noise.quadrature_size(self.inner) + 1), _LEAST_SHARD)
 
 
-class Moments(NamedTuple):
-    """Of samples on the last axis. Those of different shards combine."""
+class PathBounds(NamedTuple):
+    """Each is by (starting regime, path)."""
 
-    paths: int
-    mean: np.ndarray
-    squares: np.ndarray  # about the mean
-
-    @classmethod
-    def of(cls, samples: np.ndarray) -> "Moments":
-        mean = samples.mean(axis=-1)
-        return cls(samples.shape[-1], mean, ((samples - mean[..., None]) ** 2).sum(axis=-1))
-
-    @property
-    def standard_error(self) -> np.ndarray:
-        return np.sqrt(self.squares / (self.paths * max(self.paths - 1, 1)))
+    lower: np.ndarray
+    upper: np.ndarray  # NaN where the regime drives the state, since each choice would change the path
+    skipping_loss: np.ndarray  # from deciding on every second date alone; 0 unless the job asks for it
 
 
-def pool(*shards: Moments) -> Moments:
-    paths = sum(shard.paths for shard in shards)
-    mean = np.sum([shard.paths * shard.mean for shard in shards], axis=0) / paths
-    return Moments(paths, mean, np.sum([s.squares + s.paths * (s.mean - mean) ** 2 for s in shards], axis=0))
+class Bounds(NamedTuple):
+    """The means of `PathBounds` over paths."""
+
+    lower: Moments
+    upper: Moments
+    skipping_loss: Moments
 
 
-def bound_shard(trial: Trial, shard: int, paths: int) -> Moments:
-    """Rows, by starting regime: the lower bound, the upper bound, and the loss from sparse decisions."""
-    return Moments.of(path_bounds(trial, shard, paths, trial.rule.dynamics.origin))
+def bound_shard(job: BoundJob, shard: int, paths: int) -> Bounds:
+    return Bounds(*map(Moments.of, path_bounds(job, shard, paths, job.rule.dynamics.origin)))
 
 
-def path_bounds(trial: Trial, shard: int, paths: int, origin: np.ndarray) -> np.ndarray:
-    """As `bound_shard`, for each path. A regime that drives the state has paths of its own, and NaN above."""
-    starts = np.arange(len(trial.rule.dynamics.problem.regimes))
-    cohorts = starts[:, None] if trial.rule.dynamics.controlled else [starts]
-    return np.concatenate([_cohort(trial, shard, paths, origin, cohort) for cohort in cohorts], axis=1)
+def pool_bounds(*shards: Bounds) -> Bounds:
+    return Bounds(*(pool(*parts) for parts in zip(*shards, strict=True)))
 
 
-def _cohort(trial: Trial, shard: int, paths: int, origin: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    rule, rng = copy.copy(trial.rule), stream(trial.seed, trial.purpose, shard)
-    walker, dynamics, modes, each = rule.walker, rule.dynamics, rule.modes, np.arange(paths)
-    frames = Frames(rng, dynamics.noises, walker.parts, paths, trial.inner)
-    points = Points(dynamics, np.repeat(origin[:, None], paths, axis=1), rule.kinks)
-    now = rule.at(0, points)
-    mode = sparse_mode = np.repeat(starts[:, None], paths, axis=1)
-    lower, sparse = now.value[starts], now.value[starts]
-    best = np.full((len(starts), len(modes), paths), -np.inf)
-    best[np.arange(len(starts)), starts] = lower
-    for k in range(walker.dates):
-        choice, worth = now.policy[mode, each], walker.discount_to(k)
-        z, weights = frames.draw()
-        z = np.concatenate([z, walker.noise(rng, paths)], axis=2)  # the last sample is the path's own
-        residual, ahead, y = (
-            np.empty((len(modes), paths)),
-            np.empty((len(modes), paths)),
-            np.empty((len(origin), paths)),
-        )
-        for g in range(len(dynamics.motions)):
-            on = np.flatnonzero(dynamics.motion_of[choice[0]] == g) if dynamics.controlled else slice(None)
-            if not (n := len(each[on])):
-                continue
-            before = Points(dynamics, np.asarray(points.y)[:, on]) if dynamics.controlled else points
-            after, earned = walker.advance(k, before, z[..., on], g, rule.kinks)
-            later = rule.at(k + 1, after)
-            values = later.value.reshape(len(modes), -1, n)[:, :-1]
-            residual[:, on] = walker.discount_over(k) * np.einsum("msp,sp->mp", values, weights[:, on])
-            residual[:, on] += np.einsum("isp,sp->ip", earned[:, :-1], weights[:, on])[modes.regime]
-            y[:, on], ahead[:, on] = np.asarray(after.y)[:, -n:], later.continuation[:, -n:]
-        residual -= now.continuation
-        mode = modes.target[mode, choice]
-        lower += worth * residual[mode, each]
-        if not dynamics.controlled:
-            best = _hindsight(
-                best, now.continuation + residual, now.value, worth, modes.regime, modes.target, *now.costs
+def path_bounds(job: BoundJob, shard: int, paths: int, origin: np.ndarray) -> PathBounds:
+    """On paths that start at `origin`."""
+    found = [_cohort(job, shard, paths, origin, starts) for starts in cohorts(job.rule.dynamics)]
+    return PathBounds(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _cohort(job: BoundJob, shard: int, paths: int, origin: np.ndarray, starts: np.ndarray) -> PathBounds:
+    rule = copy.copy(job.rule)
+    source = _BranchingPaths(rule, stream(job.seed, job.purpose, shard), paths, origin, job.inner)
+    for date in rollout(rule, source, starts):
+        if date.k == 0:
+            lower = date.decision.value[starts]
+            hindsight = None if rule.dynamics.controlled else rule.control.hindsight(starts, lower)
+            skipping = _Skipping(rule, starts, lower) if job.every_second_date else None
+        if date.interval is None:
+            break
+        residual = date.interval.expected - date.decision.continuation
+        lower += date.discount * date.action.holding.pick(residual)
+        if hindsight is not None:
+            hindsight.advance(date.decision, date.decision.continuation + residual, date.discount)
+        if skipping is not None:
+            skipping.advance(date, residual)
+    upper = np.full(lower.shape, np.nan) if hindsight is None else hindsight.best
+    return PathBounds(lower, upper, np.zeros(lower.shape) if skipping is None else lower - skipping.value)
+
+
+@dataclass(kw_only=True)
+class _Branches(Interval):
+    expected: np.ndarray  # Ĉ (mode, path)
+
+
+class _BranchingPaths(ModelPaths):
+    """Fresh paths, from each point of which some more samples go one date ahead, to estimate Ĉ."""
+
+    def __init__(
+        self, rule: Rule, rng: np.random.Generator, paths: int, origin: np.ndarray, inner: int
+    ) -> None:
+        super().__init__(rule.walker, rng, paths, origin)
+        self._rule, self._quadrature = rule, rule.walker.noise.quadrature(rng, paths, inner)
+
+    def advance(self, k: int, points: Points, regime: np.ndarray) -> _Branches:
+        rule, walker, problem = self._rule, self.walker, self._rule.dynamics.problem
+        inner, weights = self._quadrature.draw()
+        noise = Noise.joined([inner, walker.noise.draw(self.rng, self.paths)])  # the last is the path's own
+        y, earned = np.empty((len(problem.states), self.paths)), np.empty((len(problem.regimes), self.paths))
+        expected, continuation = np.empty((2, len(rule.modes), self.paths))
+        for motion, paths, before in by_motion(points, regime):
+            arrival = walker.advance(k, before, noise.on_paths(paths), motion, rule.reads_kink_arguments)
+            later, own = rule.at(k + 1, arrival.points), slice(-before.shape[0], None)
+            expected[:, paths] = look_ahead(
+                rule.modes, arrival, later, walker.discount_over(k), weights[:, paths]
             )
-        if trial.sparse:
-            held, skips = sparse_mode, k % 2 and not walker.timeline.ends_a_period(k)
-            sparse_mode = modes.target[held, modes.regime[held] if skips else now.policy[held, each]]
-            regret = now.value[held, each] - now.continuation[sparse_mode, each] if skips else 0
-            sparse += worth * (residual[sparse_mode, each] - regret)
-        points = Points(dynamics, y)
-        now = rule.at(k + 1, points, ahead)
-    upper = np.full(lower.shape, np.nan) if dynamics.controlled else best.max(axis=1)
-    return np.array([lower, upper, (lower - sparse) * trial.sparse])
+            y[:, paths], earned[:, paths] = np.asarray(arrival.points.y)[:, own], arrival.earned[:, -1]
+            continuation[:, paths] = later.continuation[:, own]
+        return _Branches(y, earned, continuation, expected=expected)
 
 
-@kernel
-def _hindsight(
-    best: np.ndarray,
-    estimate: np.ndarray,
-    value: np.ndarray,
-    worth: float,
-    regime: np.ndarray,
-    target: np.ndarray,
-    fixed: np.ndarray,
-    row: np.ndarray,
-    varying: np.ndarray,
-) -> np.ndarray:
-    """From the best total (start, mode, path) with which each mode is reached at one date, the next."""
-    following, gain = np.full(best.shape, -np.inf), np.empty(best.shape[2])
-    for m in range(len(target)):
-        for j, to in enumerate(target[m]):
-            if to < 0:
-                continue
-            r = row[regime[m], j]
-            for p in range(len(gain)):
-                gain[p] = worth * (
-                    estimate[to, p] - value[m, p] - (fixed[regime[m], j] if r < 0 else varying[r, p])
-                )
-            for start in range(len(best)):
-                for p in range(len(gain)):
-                    following[start, to, p] = max(following[start, to, p], best[start, m, p] + gain[p])
-    return following
+class _Skipping:
+    """The value of following the rule on every second date alone, and at the edges of windows in time.
+
+    With free switching, what that loses is about what the rule itself loses by deciding only at its dates.
+    """
+
+    def __init__(self, rule: Rule, starts: np.ndarray, initial: np.ndarray) -> None:
+        self._rule, self.value = rule, initial.copy()
+        self._holding = rule.control.start(starts, initial.shape[1])
+
+    def advance(self, date: Date[_Branches], residual: np.ndarray) -> None:
+        skips = date.k % 2 == 1 and not self._rule.walker.timeline.ends_a_period(date.k)
+        before, decision = self._holding, date.decision
+        self._holding = after = self._rule.control.act(before, decision, may_switch=not skips).holding
+        regret = before.pick(decision.value) - after.pick(decision.continuation) if skips else 0
+        self.value += date.discount * (after.pick(residual) - regret)

@@ -1,69 +1,92 @@
-"""A solved problem as a function: the value and the choice at any decision date and state."""
+"""A solved problem as a *decision rule*: the value and the choice at any decision date and state.
 
-from typing import NamedTuple
+The policy tools know a result only through this, whichever method made it.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
 
 import numpy as np
 
-from dswitch.errors import InputError
+from dswitch.control.choice import Decision
+from dswitch.control.control import Control
 from dswitch.paths.walker import Walker
-from dswitch.process.dynamics import Dynamics, Points
-from dswitch.switching import Costs, Modes, switch, terminal_gains
+from dswitch.process.dynamics import Dynamics
+from dswitch.process.points import Points
+from dswitch.runtime.plan import Plan
 
 
-class Decision(NamedTuple):
-    """Arrays (mode, point)."""
-
-    continuation: np.ndarray
-    value: np.ndarray
-    policy: np.ndarray
-    costs: Costs
-
-
-class Rule:
+class Rule(ABC):
     """It keeps the dates that it last read, so each task works on a shallow copy of its own.
 
-    `walker` has the true dynamics, and `space` the coordinates in which the method worked.
+    Attributes:
+        walker: Takes paths by the problem's true dynamics.
+        space: The coordinates in which the method worked. The paper's schemes have their own.
+        reads_kink_arguments: Whether its points must record the arguments of their kinks.
+        batch: How many points are best evaluated at once.
+        first_date_with_grid: Before this date, the rule knows the initial state alone.
     """
 
-    kinks = False  # whether points should note the arguments of their kinks
-    batch = 2**14  # points that are best evaluated at once
+    reads_kink_arguments = False
+    batch = 2**14
+    first_date_with_grid = 0
 
     def __init__(self, walker: Walker, space: Dynamics) -> None:
         self.walker, self.space, self.dynamics = walker, space, walker.dynamics
-        self.modes = Modes.of(self.dynamics.problem, walker.dates)
+        self.control = Control(self.dynamics.problem, walker.dates)
+        self.modes = self.control.modes
 
-    def fitted(self, k: int, points: Points) -> np.ndarray:
-        """The continuation value (mode, point) before the horizon, on points in `space`."""
-        raise NotImplementedError
+    @abstractmethod
+    def continuation(self, k: int, points: Points) -> np.ndarray:
+        """The continuation value (mode, point) at a date before the horizon, on points in `space`."""
 
-    def strays(self, k: int, points: Points) -> np.ndarray:
+    @abstractmethod
+    def out_of_range(self, k: int, points: Points) -> np.ndarray:
         """Which points, in `space`, are beyond where the solution was computed."""
-        raise NotImplementedError
 
+    @abstractmethod
     def scan(self, k: int, axis: int) -> np.ndarray:
         """Rising coordinates in `space` that span the solution on one axis, as finely as it was computed."""
-        raise NotImplementedError
+
+    def points(self, y: np.ndarray, space: Dynamics | None = None) -> Points:
+        """Points (axis, point) that the rule can be asked at: in the true stepping coordinates, or
+        in `space`."""
+        return Points(space or self.dynamics, y, self.reads_kink_arguments)
 
     def in_space(self, points: Points) -> Points:
         if points.dynamics.log == self.space.log:
             return points
-        return Points(self.space, self.space.from_user(points.x), self.kinks)
+        return self.points(self.space.from_user(points.x), self.space)
 
     def at(self, k: int, points: Points, continuation: np.ndarray | None = None) -> Decision:
+        """The decision at date k. Give the continuation value on these points if it is known already."""
         if continuation is None and k == self.walker.dates:
-            continuation = terminal_gains(self.modes, points)
+            continuation = self.control.terminal_gains(points)
         elif continuation is None:
-            continuation = self.fitted(k, self.in_space(points))
-        return settle(self.modes, continuation, points, self.walker.time(k))
+            continuation = self.continuation(k, self.in_space(points))
+        return self.control.decide(continuation, points, self.walker.time(k))
 
 
-def settle(modes: Modes, continuation: np.ndarray, points: Points, t: float) -> Decision:
-    continuation = np.maximum(continuation, modes.floor[:, None])
-    if not np.isfinite(continuation.sum()):
-        raise InputError(
-            f"The value is NaN or infinite at t = {t:.4g}. A profit, gain or cost overflows, "
-            "a drift explodes, "
-            "or the store has lost chunks. Rescale the problem, bound its states, or solve it again."
-        )
-    costs = Costs.at(points, t)
-    return Decision(continuation, *switch(modes, continuation, costs), costs)
+class SolvedMethod(Protocol):
+    """The part of a result that only the method which made it can read."""
+
+    @property
+    def space(self) -> Dynamics:
+        """As in `Rule`."""
+
+    @property
+    def flat_states(self) -> list[str]:
+        """The states along which the result has a single point."""
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the rule at date 0 is smooth enough, around the initial state, to be differentiated."""
+
+    def is_whole(self) -> bool:
+        """False if the user has sliced the dataset, which the rule indexes by position."""
+
+    def rule(self, walker: Walker) -> Rule:
+        """The rule at the decision dates that the result holds."""
+
+    def plan_with_every_date(self, walker: Walker) -> Plan:
+        """A plan that gives the same solution, and holds all of its decision dates."""

@@ -1,39 +1,32 @@
 """Paths of the state from one date to the next, and what each regime earns on the way."""
 
 import math
-import zlib
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from dswitch.process.dynamics import Dynamics, Points
-from dswitch.process.earnings import carried, profit_rate, trapezoid
+from dswitch.process.coordinates import Values
+from dswitch.process.dynamics import Dynamics
+from dswitch.process.noise import Noise, NoiseLaw
+from dswitch.process.points import Points
 from dswitch.process.timeline import Timeline
 
 
-def stream(seed: int, purpose: str, *key: int) -> np.random.Generator:
-    """Random numbers that belong to a piece of work, whichever worker does it."""
-    sequence = np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *key))
-    return np.random.Generator(np.random.SFC64(sequence))
+class Arrival(NamedTuple):
+    """Where an interval between dates ends."""
 
-
-def shard_sizes(total: int, most: int) -> list[int]:
-    """As few equal shares as hold `total`."""
-    count = -(-total // most)
-    return [total // count + (i < total % count) for i in range(count)]
+    points: Points  # every path's first sample, then every path's second, and so on
+    earned: np.ndarray  # (regime, sample, path), in the money of the interval's start
 
 
 class Walker:
-    """The timeline has `dates` intervals, each taken in `parts` steps.
-
-    Noise has the shape (part, noise, sample, path): each path goes on in one or more ways.
-    """
+    """The timeline has `dates` intervals between decisions, and each is taken in `parts` steps."""
 
     def __init__(self, dynamics: Dynamics, timeline: Timeline, parts: int) -> None:
         self.dynamics, self.timeline, self.dates, self.parts = dynamics, timeline, timeline.steps, parts
-        self._paying = {
-            i: carried(dynamics, i) for i, r in enumerate(dynamics.problem.regimes) if r.profit.constant != 0
-        }
+        self.noise = NoiseLaw(dynamics.n_normals, parts)
+        paying = [i for i, regime in enumerate(dynamics.problem.regimes) if regime.profit.constant != 0]
+        self._deterministic_axes = {i: dynamics.earnings.deterministic_axes(i) for i in paying}
 
     def time(self, k: int) -> float:
         return self.timeline.time(k)
@@ -51,55 +44,54 @@ class Walker:
         return math.exp(-self.dynamics.problem.discount * self.time(k))
 
     def start(self, paths: int) -> np.ndarray:
+        """The initial state (axis, path)."""
         return np.repeat(self.dynamics.origin[:, None], paths, axis=1)
 
-    def noise(self, rng: np.random.Generator, paths: int) -> np.ndarray:
-        return rng.standard_normal((self.parts, self.dynamics.noises, 1, paths))
-
-    def move(self, k: int, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Points at date k + 1, where no regime drives the state and each path goes on in one way."""
+    def move(self, k: int, y: np.ndarray, noise: Noise) -> np.ndarray:
+        """The points (axis, path) at date k + 1, where no regime drives the state and noise has one
+        sample."""
+        h = self.step_length(k)
         for part in range(self.parts):
-            y = self.dynamics.motions[0].step(
-                self.time(k) + part * self.step_length(k), self.step_length(k), y, z[part]
-            )[:, 0]
+            y = self.dynamics.motions[0].step(self.time(k) + part * h, h, y, noise.part(part))[:, 0]
         return y
 
     def advance(
-        self, k: int, before: Points, z: np.ndarray, g: int = 0, kinks: bool = False
-    ) -> tuple[Points, np.ndarray]:
-        """Under motion g: the points at date k + 1, sample after sample, and the profit (regime, sample,
-        path) in date k's money of each regime that has this motion."""
-        dynamics, (samples, paths) = self.dynamics, z.shape[2:]
-        earned = np.zeros((len(dynamics.problem.regimes), samples, paths))
+        self, k: int, before: Points, noise: Noise, motion: int = 0, record_kink_arguments: bool = False
+    ) -> Arrival:
+        """From date k to the next under one motion, with the profit of each regime that has this motion."""
+        dynamics, h = self.dynamics, self.step_length(k)
+        earned = np.zeros((len(dynamics.problem.regimes), noise.samples, noise.paths))
         for part in range(self.parts):
-            t, y = self.time(k) + part * self.step_length(k), np.asarray(before.y)
-            noise = z[part].reshape(z.shape[1], 1, samples * paths) if part else z[part]
-            after = Points(
-                dynamics,
-                dynamics.motions[g].step(t, self.step_length(k), y, noise).reshape(len(y), -1),
-                kinks,
-            )
-            self.earn(earned, k, t, self.step_length(k), before, after, g)
+            t, y = self.time(k) + part * h, np.asarray(before.y)
+            moved = dynamics.motions[motion].step(t, h, y, noise.part(part))
+            after = Points(dynamics, moved.reshape(len(y), -1), record_kink_arguments)
+            self.earn(earned, k, t, h, before, after, motion)
             before = after
-        return before, earned
+        return Arrival(before, earned)
 
     def earn(
-        self, earned: np.ndarray, k: int, t: float, h: float, before: Points, after: Points, g: int
+        self, earned: np.ndarray, k: int, t: float, h: float, before: Points, after: Points, motion: int
     ) -> None:
-        """Add the profit of the step from t to t + h, in date k's money."""
-        dynamics, paths = self.dynamics, earned.shape[2]
-        factor = math.exp(-dynamics.problem.discount * (t - self.time(k)))
-        for i, still in self._paying.items():
-            if dynamics.motion_of[i] != g:
+        """Add to `earned` (regime, sample, path) the profit of the step from t to t + h, in date
+        k's money."""
+        dynamics, earnings, paths = self.dynamics, self.dynamics.earnings, earned.shape[2]
+        discount = math.exp(-dynamics.problem.discount * (t - self.time(k)))
+        weights = earnings.weights(h)
+        for i, deterministic in self._deterministic_axes.items():
+            if dynamics.motion_of[i] != motion:
                 continue
             ending = after
-            if still:
-                ending = Points(dynamics, held := np.array(after.y))
-                held[still] = np.tile(np.asarray(before.y)[still], after.shape[0] // before.shape[0])
-            start, end = trapezoid(dynamics, h)
-            earned[i] += factor * start * _by_sample(profit_rate(before, i, t, h), paths)
-            earned[i] += factor * end * _by_sample(profit_rate(ending, i, t, h, at_end=True), paths)
+            if deterministic:  # `earnings.rate` follows those axes itself, from the step's start
+                y = np.array(after.y)
+                y[deterministic] = np.tile(
+                    np.asarray(before.y)[deterministic], after.shape[0] // before.shape[0]
+                )
+                ending = Points(dynamics, y)
+            earned[i] += discount * weights.start * _by_sample(earnings.rate(before, i, t, h), paths)
+            earned[i] += (
+                discount * weights.end * _by_sample(earnings.rate(ending, i, t, h, at_end=True), paths)
+            )
 
 
-def _by_sample(values: Any, paths: int) -> Any:
+def _by_sample(values: Values, paths: int) -> Values:
     return values.reshape(-1, paths) if np.ndim(values) else values

@@ -1,7 +1,7 @@
 """Where the choice changes, along one state or in the plane of two."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,6 @@ from dswitch.inputs import keys
 from dswitch.paths.rule import Rule
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
-from dswitch.process.dynamics import Points
 
 _HALVINGS = 24
 
@@ -43,24 +42,21 @@ def boundaries(
     solution = Solution(result, problem)
     names, regimes = solution.problem.state_names, np.array(solution.problem.regime_names)
     axes, base = section(solution, states, at)
-    # A tree has one node at date 0.
-    dates = (
-        [k for k in solution.saved_dates if k or solution.on_lattice]
-        if time is None
-        else [solution.date(time)]
-    )
-    if dates == [0] and not solution.on_lattice:
+    dates = solution.saved_dates if time is None else [solution.date(time)]
+    rule = solution.rule(dates)
+    dates = [k for k in dates if k >= rule.first_date_with_grid]
+    if not dates:
         raise InputError(
             "time: a marginal result has one node at time 0, and so no boundary. Give a later time."
         )
-    rule = solution.rule(dates)
-    found = [_crossings(rule, k, axes, base, along) for k in dates for along in range(len(axes))]
-    ks, along, regime, below, above, *y = (np.concatenate(column) for column in zip(*found, strict=True))
-    variables = {"regime": regimes[regime], "along": np.array(names)[along]}
-    variables |= {"action_below": regimes[below], "action_above": regimes[above]}
-    variables |= dict(zip(names, rule.space.to_user(y), strict=True))
+    each = [_crossings(rule, k, axes, base, along) for k in dates for along in range(len(axes))]
+    found = _Crossings(*(np.concatenate(column, axis=-1) for column in zip(*each, strict=True)))
+    variables = {"regime": regimes[found.regime], "along": np.array(names)[found.axis]}
+    variables |= {"action_below": regimes[found.below], "action_above": regimes[found.above]}
+    variables |= dict(zip(names, rule.space.to_user(list(found.y)), strict=True))
     return xr.Dataset(
-        {name: ("crossing", data) for name, data in variables.items()}, solution.time_coords(ks, "crossing")
+        {name: ("crossing", data) for name, data in variables.items()},
+        solution.time_coords(found.date, "crossing"),
     )
 
 
@@ -73,7 +69,7 @@ def section(
         raise InputError("at: expected one number for each state that it names.")
     if states is None:
         free = [name for name in names if name not in (at or {})]
-        states = [name for name in free if solution.method.get("points", {}).get(name) != 1][:2] or free[:1]
+        states = [name for name in free if name not in solution.solved.flat_states][:2] or free[:1]
     states = [states] if isinstance(states, str) else list(states)
     if len(set(states)) != len(states) or len(states) not in (1, 2) or set(states) & set(at or {}):
         raise InputError(
@@ -92,10 +88,23 @@ def mesh(base: np.ndarray, axes: list[int], lines: list[np.ndarray]) -> np.ndarr
     return y
 
 
-def _crossings(rule: Rule, k: int, axes: list[int], base: np.ndarray, along: int) -> list[np.ndarray]:
+class _Crossings(NamedTuple):
+    """Points of a boundary. The last axis of each array is the point."""
+
+    date: np.ndarray
+    axis: np.ndarray  # along which it was found
+    regime: np.ndarray  # the current one
+    below: np.ndarray  # the regime to be in, on each side
+    above: np.ndarray
+    y: np.ndarray  # (axis, point)
+
+
+def _crossings(rule: Rule, k: int, axes: list[int], base: np.ndarray, along: int) -> _Crossings:
+    """Scan lines in the direction axes[along] for a change of policy, and locate each by bisection."""
+
     def policy(y: np.ndarray) -> np.ndarray:
-        found = rule.at(k, Points(rule.space, y.reshape(len(y), -1), rule.kinks)).policy
-        return found[: len(rule.dynamics.problem.regimes)].reshape(-1, *y.shape[1:])
+        found = rule.at(k, rule.points(y.reshape(len(y), -1), rule.space)).policy
+        return found[rule.modes.starting].reshape(-1, *y.shape[1:])
 
     y = np.moveaxis(mesh(base, axes, [rule.scan(k, a) for a in axes]), 1 + along, -1).copy()
     y = y.reshape(len(base), -1, y.shape[-1])
@@ -116,11 +125,5 @@ def _crossings(rule: Rule, k: int, axes: list[int], base: np.ndarray, along: int
             np.where(same, high, middle),
             np.where(same, above, choice),
         )
-    return [
-        np.full(len(regime), k),
-        np.full(len(regime), axes[along]),
-        regime,
-        below,
-        above,
-        *((low + high) / 2),
-    ]
+    count = len(regime)
+    return _Crossings(np.full(count, k), np.full(count, axes[along]), regime, below, above, (low + high) / 2)

@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from dswitch.inputs import keys
-from dswitch.paths.duality import Trial, bound_shard, pool
-from dswitch.paths.frames import Frames
-from dswitch.paths.walker import shard_sizes
+from dswitch.numerics.sampling import shard_sizes
+from dswitch.numerics.simd import LANES
+from dswitch.paths.duality import BoundJob, bound_shard, pool_bounds
+from dswitch.paths.rollout import cohorts
 from dswitch.policy.shards import run_shards
 from dswitch.policy.simulate import path_count
 from dswitch.policy.solution import Result, Solution
@@ -16,6 +17,7 @@ from dswitch.problem.model import Problem
 
 _NORMAL = 1.959964  # 2.5% in each tail
 _WORK = 6e7  # steps of one state, that the default number of paths takes
+_USUAL_PATHS, _ROUND = (2048, 32768), 256  # that number is within these, and a multiple of this
 _NO_UPPER_BOUND = (
     "There is no upper bound, because the regime drives the state: the dual chooses regimes in "
     "hindsight along a fixed path, and here each choice would change the path."
@@ -52,19 +54,13 @@ def bounds(
     """
     solution = Solution(result, problem)
     dynamics, walker, names = solution.dynamics, solution.walker, solution.problem.regime_names
-    inner = 8 if dynamics.controlled or walker.dates > 200 else 16 if walker.dates > 32 else 48
-    paths = (
-        usual_paths(solution, inner)
-        if paths is None
-        else path_count(keys.whole(paths, "paths", 100), regimes=1)
-    )
-    trial = Trial(solution.rule(), solution.seed(seed), "bounds", inner)
-    moments = pool(
-        *run_shards(
-            bound_shard, trial, shard_sizes(paths, min(trial.shard, -(-paths // 2))), client, progress
-        )
-    )
-    (lower, upper, _), (below, above, _) = moments.mean, moments.standard_error
+    inner = _inner_samples(solution)
+    paths = usual_paths(solution, inner) if paths is None else path_count(keys.whole(paths, "paths", 100))
+    job = BoundJob(solution.rule(), solution.seed(seed), "bounds", inner)
+    sizes = shard_sizes(paths, min(job.shard, -(-paths // 2)))
+    found = pool_bounds(*run_shards(bound_shard, job, sizes, client, progress))
+    lower, below = found.lower.mean, found.lower.standard_error
+    upper, above = found.upper.mean, found.upper.standard_error
     rounding = 1e-14 * walker.dates * np.abs(lower)
     variables = {
         "lower": lower - _NORMAL * below - rounding,
@@ -74,7 +70,7 @@ def bounds(
         "dual_value": upper,
         "dual_error": above,
     }
-    attrs = {"paths": paths, "seed": trial.seed, "bounded": _bounded(solution)}
+    attrs = {"paths": paths, "seed": job.seed, "bounded": _bounded(solution)}
     notes = [_NO_UPPER_BOUND] if dynamics.controlled else []
     if not (solution.problem.decisions and dynamics.exact_in_time):
         notes += _time_step_notes(solution, lower, variables["lower"], variables["upper"])
@@ -85,11 +81,19 @@ def bounds(
     return xr.Dataset({name: ("regime", data) for name, data in variables.items()}, {"regime": names}, attrs)
 
 
+def _inner_samples(solution: Solution) -> int:
+    """For each expectation. Over many dates their errors average out, so fewer will do."""
+    if solution.dynamics.controlled or solution.dates > 200:
+        return 8
+    return 16 if solution.dates > 32 else 48
+
+
 def usual_paths(solution: Solution, inner: int) -> int:
-    dynamics, problem = solution.dynamics, solution.problem
-    samples = Frames.sizes(dynamics.noises, inner)[1] * (len(problem.regimes) if dynamics.controlled else 1)
-    cost = samples * solution.method["steps"] * (len(dynamics.origin) + 1 + solution.method["modes"] / 8)
-    return 256 * int(min(max(_WORK / cost / 256, 8), 128))
+    """Some seconds' worth, with so many inner samples."""
+    dynamics = solution.dynamics
+    samples = solution.walker.noise.quadrature_size(inner) * len(cohorts(dynamics))
+    work = samples * solution.method["steps"] * (len(dynamics.origin) + 1 + solution.method["modes"] / LANES)
+    return _ROUND * int(np.clip(_WORK / work, *_USUAL_PATHS) // _ROUND)
 
 
 def _time_step_notes(
@@ -110,9 +114,9 @@ def _time_step_notes(
     name = solution.problem.regime_names[i]
     return [
         "This interval is NOT one for the problem as stated, whose value may lie outside it. It is for the "
-        f"problem in discrete time, and the two may differ by {distances[i]:.2g}. For the problem as stated, the "
-        f"solver's estimate is {stated[i]:.7g} ± {error[i]:.2g}, starting in {name}. "
-        "More steps bring the two closer."
+        f"problem in discrete time, and the two may differ by {distances[i]:.2g}. "
+        f"For the problem as stated, the solver's estimate is {stated[i]:.7g} ± {error[i]:.2g}, "
+        f"starting in {name}. More steps bring the two closer."
     ]
 
 

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dswitch.control.choice import Decision
 from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import keys
-from dswitch.paths.frames import Frames
-from dswitch.paths.rule import Decision, Rule
-from dswitch.paths.walker import stream
+from dswitch.numerics.sampling import stream
+from dswitch.paths.look_ahead import look_ahead
+from dswitch.paths.rule import Rule
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
-from dswitch.process.dynamics import Points
+from dswitch.process.points import Points
+
+_ON_A_DATE = 1e-3  # of the interval between dates
+_AHEAD_SAMPLES, _AHEAD_POINTS = 4096, 16  # for each point that looks a date ahead, and points at a time
 
 
 def decide(
@@ -49,12 +53,12 @@ def decide(
     arrays = _broadcast(solution, state)
     y = solution.dynamics.from_user([array.values.ravel() for array in arrays])
     position = float(solution.timeline.position(t))
-    k, between = round(position), bool(problem.decisions) and abs(position - round(position)) > 1e-3
-    k = math.floor(position) if between else k
-    rule = solution.rule([k, k + between])
-    points = Points(solution.dynamics, y, rule.kinks)
-    now = decision(solution, rule, k, points)
-    mode = _modes(solution, rule, held_for, switches_made, (k + 1 - position) * between)
+    between = bool(problem.decisions) and abs(position - round(position)) > _ON_A_DATE
+    k = math.floor(position) if between else round(position)
+    rule = solution.rule([k, k + 1] if between else [k])
+    points = rule.points(y)
+    now = decision(rule, k, points)
+    mode = _modes(solution, rule, held_for, switches_made, wait=k + 1 - position if between else 0.0)
     if between:
         following = solution.time_coords([k + 1])
         date = f" ({str(following['date'][1][0])[:16]})" if "date" in following else ""
@@ -64,22 +68,13 @@ def decide(
             SolverWarning,
             stacklevel=2,
         )
-        value = (k + 1 - position) * now.continuation[mode] + (position - k) * rule.at(k + 1, points).value[
-            mode
-        ]
+        later = rule.at(k + 1, points)
+        value = (k + 1 - position) * now.continuation[mode] + (position - k) * later.value[mode]
         policy = np.broadcast_to(rule.modes.regime[mode, None], value.shape)
     else:
         value, policy = now.value[mode], now.policy[mode]
-    if (
-        k < solution.dates
-        and (strays := rule.strays(max(k, not solution.on_lattice), rule.in_space(points))).any()
-    ):
-        place = ", ".join(f"{a.name} = {a.values.ravel()[strays][0]:.6g}" for a in arrays)
-        warnings.warn(
-            f"state: {place} is beyond where the problem was solved, so the answer is extrapolated.",
-            SolverWarning,
-            stacklevel=2,
-        )
+    if k < solution.dates:
+        _warn_if_out_of_range(rule, max(k, rule.first_date_with_grid), points, arrays)
     dims, shape = ("regime", *arrays[0].dims), (len(mode), *arrays[0].shape)
     variables = {
         "action": np.array(problem.regime_names)[policy],
@@ -90,20 +85,32 @@ def decide(
     return xr.Dataset({name: (dims, data.reshape(shape)) for name, data in variables.items()}, coords)
 
 
-def decision(solution: Solution, rule: Rule, k: int, points: Points) -> Decision:
-    """As `rule.at`. A tree has one node at date 0, so for other states it looks a date ahead."""
-    if k or solution.on_lattice or not rule.strays(0, rule.in_space(points)).any():
+def decision(rule: Rule, k: int, points: Points) -> Decision:
+    """As `rule.at`. Where the rule knows the initial state alone, other states look a date ahead."""
+    if k >= rule.first_date_with_grid or not rule.out_of_range(k, rule.in_space(points)).any():
         return rule.at(k, points)
     walker, y, found = rule.walker, np.asarray(points.y), []
-    z, weights = Frames(stream(0, "ahead"), rule.dynamics.noises, walker.parts, 1, 4096).draw()
-    for first in range(0, y.shape[1], 16):
-        part = y[:, first : first + 16]
-        after, earned = walker.advance(
-            0, Points(rule.dynamics, part), np.repeat(z, part.shape[1], axis=3), kinks=rule.kinks
+    noise, weights = walker.noise.quadrature(stream(0, "ahead"), 1, _AHEAD_SAMPLES).draw()
+    for first in range(0, y.shape[1], _AHEAD_POINTS):
+        part = Points(rule.dynamics, y[:, first : first + _AHEAD_POINTS])
+        same = np.zeros(part.shape[0], int)  # every point takes the one path's samples
+        arrival = walker.advance(
+            k, part, noise.on_paths(same), record_kink_arguments=rule.reads_kink_arguments
         )
-        later = rule.at(1, after).value.reshape(len(rule.modes), *earned.shape[1:])
-        found.append(((earned[rule.modes.regime] + walker.discount_over(0) * later) * weights).sum(axis=1))
-    return rule.at(0, points, np.hstack(found))
+        later = rule.at(k + 1, arrival.points)
+        found.append(look_ahead(rule.modes, arrival, later, walker.discount_over(k), weights[:, same]))
+    return rule.at(k, points, np.hstack(found))
+
+
+def _warn_if_out_of_range(rule: Rule, k: int, points: Points, states: list[xr.DataArray]) -> None:
+    is_out = rule.out_of_range(k, rule.in_space(points))
+    if is_out.any():
+        where = ", ".join(f"{state.name} = {state.values.ravel()[is_out][0]:.6g}" for state in states)
+        warnings.warn(
+            f"state: {where} is beyond where the problem was solved, so the answer is extrapolated.",
+            SolverWarning,
+            stacklevel=3,
+        )
 
 
 def _broadcast(solution: Solution, state: Mapping[str, Any]) -> list[xr.DataArray]:

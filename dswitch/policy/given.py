@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import asdict
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import xarray as xr
 from dswitch.errors import InputError
 from dswitch.inputs.paths import read_path_table, state_in_heading
 from dswitch.inputs.table import Options
+from dswitch.paths.sources import Given
 from dswitch.policy.solution import Solution
 from dswitch.process.dynamics import Dynamics
 
@@ -18,36 +18,16 @@ from dswitch.process.dynamics import Dynamics
 _NEAR = 1e-3
 
 
-class Given(NamedTuple):
-    """The states `axes` of each path, in the stepping coordinates. The model moves the others."""
-
-    times: np.ndarray
-    axes: list[int]
-    y: np.ndarray  # (time, axis, path)
-    labels: np.ndarray
-    observed: dict[int, int]  # for each date on which a switch may be made, the index of its time
-
-    def part(self, first: int, size: int) -> "Given":
-        """The same for `size` of the paths, from the path `first`."""
-        return self._replace(y=self.y[..., first : first + size])
-
-    def at(self, t: float) -> np.ndarray:
-        """The states (axis, path) at time t, on the straight line between the given times around it."""
-        i = min(max(int(np.searchsorted(self.times, t)), 1), len(self.times) - 1)
-        share = min(max((t - self.times[i - 1]) / (self.times[i] - self.times[i - 1]), 0), 1)
-        return self.y[i - 1] * (1 - share) + self.y[i] * share
-
-
 def read_paths(source: object, solution: Solution, options: Options) -> Given:
     """The paths in an xarray, a pandas frame or a file. They must have every state that has noise."""
     problem, dynamics = solution.problem, solution.dynamics
     names, driven = problem.state_names, _driven_by_regime(dynamics)
-    if (driven & dynamics.noisy).any():
+    if (driven & dynamics.has_volatility).any():
         raise InputError(
-            f"paths: the regime drives {names[np.argmax(driven & dynamics.noisy)]}, which has noise, "
+            f"paths: the regime drives {names[np.argmax(driven & dynamics.has_volatility)]}, which has noise, "
             "so its path cannot be given. Use fresh paths."
         )
-    needed = [name for name, noisy in zip(names, dynamics.noisy, strict=True) if noisy]
+    needed = [name for name, noisy in zip(names, dynamics.has_volatility, strict=True) if noisy]
     place = str(source) if isinstance(source, str | os.PathLike) else "paths"
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         data = read_path_table(source, names, needed, problem.start, options)

@@ -13,14 +13,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from dswitch.control.choice import Decision
 from dswitch.inputs import keys
-from dswitch.paths.rule import Decision
 from dswitch.policy import figures, simulate
 from dswitch.policy.boundaries import mesh, section
 from dswitch.policy.decide import decision
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
-from dswitch.process.dynamics import Points
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -168,7 +167,7 @@ class _Picture:
         points = mesh(self.base, self.drawn, [line.method for line in lines])
         over_time = len(self.drawn) == 1
         if over_time:
-            first = 0 if self.solution.on_lattice else 1  # a tree has a single node at date 0
+            first = self.rule.first_date_with_grid
             dates = np.unique(np.linspace(first, self.solution.dates, _REGION_DATES).round().astype(int))
             across, when = self.times.values[dates], ""
             policy = np.stack([self._decide(date, points).policy for date in dates.tolist()], axis=1)
@@ -222,10 +221,10 @@ class _Picture:
 
     def _decide(self, date: int, coordinates: np.ndarray) -> Decision:
         rule = self.rule
-        points = Points(rule.space, coordinates.reshape(len(coordinates), -1), rule.kinks)
-        if date == 0 and not self.solution.on_lattice:  # a tree then looks one true step ahead
-            points = Points(rule.dynamics, rule.dynamics.from_user(points.x), rule.kinks)
-        return decision(self.solution, rule, date, points)
+        points = rule.points(coordinates.reshape(len(coordinates), -1), rule.space)
+        if date < rule.first_date_with_grid:  # the rule then looks one true step ahead
+            points = rule.points(rule.dynamics.from_user(points.x))
+        return decision(rule, date, points)
 
     def _line(self, index: int, size: int) -> _Line:
         """Points between a state's limits, or over the range that its simulated paths cover."""

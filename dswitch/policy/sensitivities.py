@@ -7,14 +7,16 @@ import numpy as np
 import xarray as xr
 
 from dswitch.inputs import keys
-from dswitch.paths.duality import Moments, Trial, path_bounds, pool
-from dswitch.paths.walker import shard_sizes
+from dswitch.numerics.sampling import Moments, pool, shard_sizes
+from dswitch.paths.duality import BoundJob, path_bounds
 from dswitch.policy.bounds import usual_paths
 from dswitch.policy.shards import run_shards
 from dswitch.policy.simulate import path_count
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
-from dswitch.process.dynamics import Points
+
+_INNER, _LEAST_PATHS = 4, 512
+_CELL_SHARE, _SCALE_SHARE = 100, 200  # a bump is a cell, or a state's scale, over these
 
 
 def sensitivities(
@@ -44,33 +46,41 @@ def sensitivities(
         `sensitivity` by `regime` and `state`, and its `standard_error`, which is NaN if no paths were used.
     """
     solution = Solution(result, problem)
-    dynamics, problem = solution.dynamics, solution.problem
-    q, d = len(problem.regimes), len(problem.states)
-    if solution.on_lattice and not solution.space.euler and min(solution.method["points"].values()) > 1:
-        rule = solution.rule([0])
-        ends, widths = _either_side(
-            solution, np.array([np.diff(rule.scan(0, a)[:2])[0] / 100 for a in range(d)])
-        )
-        values = rule.at(0, Points(dynamics, ends.reshape(2 * d, d).T.copy())).value[:q].reshape(q, d, 2)
-        slope, error = (values[..., 1] - values[..., 0]) / widths, np.full((q, d), np.nan)
+    problem = solution.problem
+    if solution.solved.has_slopes:
+        slope = _slopes(solution)
+        error = np.full(slope.shape, np.nan)
     else:
-        spread = np.max([motion.spread for motion in dynamics.motions], axis=0)
-        spread *= math.sqrt(min(problem.horizon, 1 / (dynamics.rate() or 1e-300)))
-        scale = dynamics.motions[0].scale / 200
-        ends, widths = _either_side(
-            solution, np.where(spread > 0, np.clip(scale, spread / 8, 2 * spread), scale)
-        )
-        trial = Trial(solution.rule(), solution.seed(seed), "sensitivities", inner=4)
-        paths = (
-            max(usual_paths(solution, 4) // (2 * d), 512)
-            if paths is None
-            else path_count(keys.whole(paths, "paths", 2))
-        )
-        sizes = shard_sizes(paths, min(trial.shard, -(-paths // 2)))
-        moments = pool(*run_shards(_differences, (trial, ends), sizes, client, progress))
+        ends, widths = _either_side(solution, _bumps(solution))
+        job = BoundJob(solution.rule(), solution.seed(seed), "sensitivities", _INNER)
+        if paths is None:
+            paths = max(usual_paths(solution, _INNER) // (2 * len(problem.states)), _LEAST_PATHS)
+        paths = path_count(keys.whole(paths, "paths", 2))
+        sizes = shard_sizes(paths, min(job.shard, -(-paths // 2)))
+        moments = pool(*run_shards(_differences, (job, ends), sizes, client, progress))
         slope, error = moments.mean / widths, moments.standard_error / widths
     variables = {"sensitivity": (("regime", "state"), slope), "standard_error": (("regime", "state"), error)}
     return xr.Dataset(variables, {"regime": problem.regime_names, "state": problem.state_names})
+
+
+def _slopes(solution: Solution) -> np.ndarray:
+    """By (regime, state), from the rule's own values."""
+    rule, d = solution.rule([0]), len(solution.problem.states)
+    cells = np.array([np.diff(rule.scan(0, a)[:2])[0] for a in range(d)])
+    ends, widths = _either_side(solution, cells / _CELL_SHARE)
+    values = (
+        rule.at(0, rule.points(ends.reshape(2 * d, d).T.copy())).value[rule.modes.starting].reshape(-1, d, 2)
+    )
+    return np.asarray((values[..., 1] - values[..., 0]) / widths)
+
+
+def _bumps(solution: Solution) -> np.ndarray:
+    """Small for each state's scale, and near its deviation, so that the fit has paths to go by."""
+    dynamics = solution.dynamics
+    deviations = np.max([motion.spread for motion in dynamics.motions], axis=0)
+    deviations *= math.sqrt(min(solution.problem.horizon, 1 / (dynamics.rate() or 1e-300)))
+    small = dynamics.motions[0].scale / _SCALE_SHARE
+    return np.where(deviations > 0, np.clip(small, deviations / 8, 2 * deviations), small)
 
 
 def _either_side(solution: Solution, bumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,7 +93,8 @@ def _either_side(solution: Solution, bumps: np.ndarray) -> tuple[np.ndarray, np.
     return ends, high - low
 
 
-def _differences(job: tuple[Trial, np.ndarray], shard: int, paths: int) -> Moments:
-    trial, ends = job
-    earned = np.array([[path_bounds(trial, shard, paths, origin)[0] for origin in pair] for pair in ends])
+def _differences(shared: tuple[BoundJob, np.ndarray], shard: int, paths: int) -> Moments:
+    """By (regime, state): what the policy earns from the upper starting point, less from the lower."""
+    job, ends = shared
+    earned = np.array([[path_bounds(job, shard, paths, origin).lower for origin in pair] for pair in ends])
     return Moments.of((earned[:, 1] - earned[:, 0]).swapaxes(0, 1))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dswitch.runtime.executor import Executor
-from dswitch.runtime.run import Progress
+from dswitch.runtime.progress import Progress
 
 _ROUND = 4  # shards for each thread, between updates of the progress bar
 

@@ -11,14 +11,14 @@ import xarray as xr
 from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import keys
 from dswitch.inputs.table import Options
-from dswitch.paths.duality import Moments
+from dswitch.numerics.sampling import Moments, shard_sizes, stream
+from dswitch.paths.rollout import cohorts, rollout
 from dswitch.paths.rule import Rule
-from dswitch.paths.walker import Walker, shard_sizes, stream
-from dswitch.policy.given import Given, read_paths, refuse_options
+from dswitch.paths.sources import Given, GivenPaths, Interval, ModelPaths, PathSource
+from dswitch.policy.given import read_paths, refuse_options
 from dswitch.policy.shards import run_shards
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
-from dswitch.process.dynamics import Points
 from dswitch.runtime.executor import machine_memory
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -41,10 +41,20 @@ class _Record(NamedTuple):
 
     profit: np.ndarray  # by path
     switches: np.ndarray  # by path
-    visits: np.ndarray  # (date, regime)
+    visits: np.ndarray  # (date, regime): how many paths are in it
     operation: np.ndarray  # (date, sample)
     state: np.ndarray  # (date, state, sample)
-    strays: np.ndarray  # by path
+    out_of_range: np.ndarray  # by path
+
+    @classmethod
+    def joined(cls, shards: list["_Record"]) -> "_Record":
+        """The shards' paths one after another, and their visits added."""
+        by_path = {
+            name: np.concatenate([getattr(shard, name) for shard in shards], axis=-1)
+            for name in cls._fields
+            if name != "visits"
+        }
+        return cls(visits=np.sum([shard.visits for shard in shards], axis=0), **by_path)
 
 
 def simulate(
@@ -114,13 +124,11 @@ def run(
     """`simulate`, once its paths are checked and its rule is made."""
     given, count = (paths, len(paths.labels)) if isinstance(paths, Given) else (None, paths)
     job = _Job(rule, solution.seed(seed), given, shard_sizes(count, _SHARD))
-    parts = list(zip(*run_shards(_shard, job, job.sizes, client, progress), strict=True))
-    profit, switches, operation, state, strays = (
-        np.concatenate(part, axis=-1) for part in parts[:2] + parts[3:]
-    )
-    if given and strays.any():
+    record = _Record.joined(run_shards(_shard, job, job.sizes, client, progress))
+    profit = record.profit
+    if beyond := int(record.out_of_range.any(axis=0).sum()):
         warnings.warn(
-            f"{strays.any(axis=0).sum()} of the {count} paths go beyond the states for which the problem was "
+            f"{beyond} of the {count} paths go beyond the states for which the problem was "
             "solved, and the policy is extrapolated there. Check their units, or widen method.extent.",
             SolverWarning,
             stacklevel=3,
@@ -131,10 +139,10 @@ def run(
         "standard_error": ("regime", moments.standard_error if count > 1 else np.full(len(names), np.nan)),
         "quantiles": (("regime", "level"), np.quantile(profit, QUANTILES, axis=1).T),
         "profit": (("regime", "path"), profit),
-        "switches": (("regime", "path"), switches),
-        "share": (("regime", "time", "operating"), np.sum(parts[2], axis=0) / count),
-        "operation": (("regime", "time", "sample"), operation),
-        "state": (("regime", "time", "variable", "sample"), state),
+        "switches": (("regime", "path"), record.switches),
+        "share": (("regime", "time", "operating"), record.visits / count),
+        "operation": (("regime", "time", "sample"), record.operation),
+        "state": (("regime", "time", "variable", "sample"), record.state),
     }
     coords = {
         "regime": names,
@@ -147,68 +155,37 @@ def run(
 
 
 def _shard(job: _Job, shard: int, paths: int) -> _Record:
-    dynamics = job.rule.dynamics
-    starts = np.arange(len(dynamics.problem.regimes))
-    cohorts = [
-        _cohort(job, shard, paths, cohort)
-        for cohort in (starts[:, None] if dynamics.controlled else [starts])
-    ]
-    return _Record(*map(np.concatenate, zip(*cohorts, strict=True)))
+    records = [_cohort(job, shard, paths, starts) for starts in cohorts(job.rule.dynamics)]
+    return _Record(*map(np.concatenate, zip(*records, strict=True)))
 
 
 def _cohort(job: _Job, shard: int, paths: int, starts: np.ndarray) -> _Record:
-    """Starting regimes that share their paths."""
-    rule, rng = copy.copy(job.rule), stream(job.seed, "simulate", shard)
-    walker, dynamics, modes, each = rule.walker, rule.dynamics, rule.modes, np.arange(paths)
-    given, q = job.given and job.given.part(sum(job.sizes[:shard]), paths), len(dynamics.problem.regimes)
-    y, mode = walker.start(paths), np.repeat(starts[:, None], paths, axis=1)
-    profit, switches, strays = np.zeros(mode.shape), np.zeros(mode.shape, int), np.zeros(mode.shape, bool)
-    kept, visits, operation, state = paths if given else _SAMPLES * (shard == 0), [], [], []
-    for k in range(walker.dates + 1):
-        if given:
-            y[given.axes] = given.y[given.observed[k]] if k in given.observed else given.at(walker.time(k))
-        points = Points(dynamics, y, rule.kinks)
-        now, held = rule.at(k, points), modes.regime[mode]
-        choice = held if given and k not in given.observed else now.policy[mode, each]
-        if given and k < walker.dates:
-            strays |= rule.strays(k, rule.in_space(points))
-        profit -= walker.discount_to(k) * now.costs.paid(held, choice)
-        switches += choice != held
-        mode = modes.target[mode, choice]
-        visits.append([np.bincount(row, minlength=q) for row in choice])
-        operation.append(choice[:, :kept].astype(np.int16))
-        state.append([np.array(points.x)[:, :kept]] * len(starts))
-        if k == walker.dates:
-            profit += walker.discount_to(k) * now.continuation[mode, each]
-            break
-        z, y = walker.noise(rng, paths), np.empty(y.shape)
-        for g in range(len(dynamics.motions)):
-            on = np.flatnonzero(dynamics.motion_of[choice[0]] == g) if dynamics.controlled else slice(None)
-            if len(each[on]):
-                before = Points(dynamics, np.asarray(points.y)[:, on]) if dynamics.controlled else points
-                if given:
-                    after, earned = _follow(walker, k, before, given, on, g)
-                else:
-                    after, earned = walker.advance(k, before, z[..., on], g)
-                y[:, on] = after.y
-                profit[:, on] += walker.discount_to(k) * earned[choice[:, on], 0, np.arange(earned.shape[2])]
-    return _Record(profit, switches, np.stack(visits, 1), np.stack(operation, 1), np.stack(state, 1), strays)
-
-
-def _follow(
-    walker: Walker, k: int, before: Points, given: Given, on: Any, g: int
-) -> tuple[Points, np.ndarray]:
-    """As `Walker.advance`, through the walker's own steps and every given time between the dates."""
-    dynamics, t, near = walker.dynamics, walker.time(k), 1e-3 * walker.step_length(k)
-    steps = t + walker.step_length(k) * np.arange(walker.parts + 1)
-    extra = given.times[(given.times > t) & (given.times < steps[-1])]
-    ends = np.sort([*steps[1:], *(time for time in extra if np.abs(steps - time).min() > near)])
-    earned = np.zeros((len(dynamics.problem.regimes), 1, before.shape[0]))
-    for end in ends.tolist():
-        y = dynamics.motions[g].step(t, end - t, np.asarray(before.y), np.zeros((dynamics.noises, 1, 1)))[
-            :, 0
-        ]
-        y[given.axes] = given.at(end)[:, on]
-        walker.earn(earned, k, t, end - t, before, after := Points(dynamics, y), g)
-        before, t = after, end
-    return before, earned
+    """Add up a rollout from starting regimes that share their paths."""
+    rule, regimes = copy.copy(job.rule), len(job.rule.dynamics.problem.regimes)
+    source: PathSource[Interval]
+    if job.given:
+        source, kept = GivenPaths(rule.walker, job.given.part(sum(job.sizes[:shard]), paths)), paths
+    else:
+        source, kept = (
+            ModelPaths(rule.walker, stream(job.seed, "simulate", shard), paths),
+            0 if shard else _SAMPLES,
+        )
+    shape = (len(starts), paths)
+    profit, switches, out_of_range = np.zeros(shape), np.zeros(shape, int), np.zeros(shape, bool)
+    visits, operation, state = [], [], []
+    for date in rollout(rule, source, starts):
+        action = date.action
+        profit -= date.discount * action.cost(date.decision.costs)
+        if date.interval is None:
+            profit += date.discount * action.holding.pick(date.decision.continuation)
+        else:
+            profit += date.discount * date.interval.earned[action.regime, np.arange(paths)]
+            if job.given:
+                out_of_range |= rule.out_of_range(date.k, rule.in_space(date.points))
+        switches += action.regime != action.origin
+        visits.append([np.bincount(row, minlength=regimes) for row in action.regime])
+        operation.append(action.regime[:, :kept].astype(np.int16))
+        state.append([np.array(date.points.x)[:, :kept]] * len(starts))
+    return _Record(
+        profit, switches, np.stack(visits, 1), np.stack(operation, 1), np.stack(state, 1), out_of_range
+    )

@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC
 from typing import Any
 
@@ -14,17 +14,13 @@ import xarray as xr
 
 from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import dates, keys
-from dswitch.marginal.features import Features
-from dswitch.marginal.tree import MODEL, TreeRule
-from dswitch.markovian.plan import LatticePlan
-from dswitch.markovian.rule import LatticeRule, stored_lattice
-from dswitch.methods import Markovian
 from dswitch.paths.rule import Rule
 from dswitch.paths.walker import Walker
 from dswitch.problem import record
 from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.timeline import Timeline
+from dswitch.schemes import solved_method
 from dswitch.solver import execute
 from dswitch.store.failures import damaged
 from dswitch.store.reading import check_format, check_source, open_result
@@ -57,27 +53,24 @@ class Solution:
         except TypeError as error:
             raise damaged("The result", [f"its problem has a garbled key ({error})"]) from error
         self.dynamics = Dynamics(self.problem)
-        self.space = Dynamics(self.problem, euler=True) if self.method["scheme"] == "paper" else self.dynamics
+        self.solved = solved_method(result, self.method, self.dynamics)
+        self.space = self.solved.space
         self.dates = self.problem.decisions or self.method["steps"]
         self.timeline = Timeline.stored(self.method, self.problem.horizon, self.dates)
         self.walker = Walker(self.dynamics, self.timeline, self.method["steps"] // self.dates)
-        self.on_lattice = self.method["name"] == Markovian.name
-        self._check_whole()
+        if not self.solved.is_whole():
+            raise InputError(
+                "result: parts of it have been selected, dropped or reordered. Give the whole result."
+            )
 
     def seed(self, seed: int | None) -> int:
         return int(self.result.attrs["seed"]) if seed is None else keys.whole(seed, "seed", 0)
 
     def rule(self, dates: list[int] | None = None) -> Rule:
-        """A rule for these decision dates, or for all. A lattice that did not save them is solved again."""
-        result, problem = self.result, self.problem
-        if not self.on_lattice:
-            arrays = {name: result[name].data for name in (*MODEL, *problem.state_names)}
-            return TreeRule(self.walker, self.space, Features(**self.method["features"]), arrays)
-        saved = {round(k): i for i, k in enumerate(self.timeline.position(result["time"].values).tolist())}
-        if set(range(self.dates) if dates is None else dates) - {self.dates, *saved}:
-            return self._with_every_date().rule()
-        lattice = stored_lattice(self.space, self.method)
-        return LatticeRule(self.walker, self.space, lattice, result["solver_continuation"].data, saved)
+        """A rule for these decision dates, or for all. A result that did not save them is solved again."""
+        wanted = set(range(self.dates) if dates is None else dates) - {self.dates}
+        solution = self if wanted <= set(self.saved_dates) else self._with_every_date()
+        return solution.solved.rule(solution.walker)
 
     @property
     def saved_dates(self) -> list[int]:
@@ -85,7 +78,7 @@ class Solution:
         counts = self.timeline.position(self.result["time"].values)
         return np.rint(counts[np.abs(counts - np.rint(counts)) < 1e-6]).astype(int).tolist()
 
-    def time(self, when: Any, anywhere: bool = False) -> float:
+    def time(self, when: object, anywhere: bool = False) -> float:
         """Model time, from a number or, if the problem has a `start`, a date."""
         horizon, start = self.problem.horizon, self.problem.start
         if isinstance(when, xr.DataArray | np.ndarray) and when.ndim == 0:
@@ -115,11 +108,11 @@ class Solution:
             raise InputError(f"time is {when:g}, outside the problem's span. Give one from 0 to {horizon:g}.")
         return min(max(float(when), 0.0), horizon)
 
-    def date(self, when: Any) -> int:
+    def date(self, when: object) -> int:
         """The nearest decision date."""
         return round(float(self.timeline.position(self.time(when))))
 
-    def time_coords(self, ks: Any, dim: str = "time") -> dict[str, Any]:
+    def time_coords(self, ks: Iterable[int], dim: str = "time") -> dict[str, Any]:
         times = np.array([self.timeline.time(int(k)) for k in ks])
         coords: dict[str, Any] = {"time": (dim, times)}
         if "date" in self.result.coords:
@@ -152,41 +145,15 @@ class Solution:
             found.append(x)
         return found
 
-    def _check_whole(self) -> None:
-        """Refuse a dataset that the user has sliced, since the tools index it by position."""
-        method, result = self.method, self.result
-        sizes = (
-            {"time": method["save"], **method["points"]}
-            if self.on_lattice
-            else {"node": result.sizes.get("node", 1)}
-        )
-        if not self.on_lattice:
-            sizes["time"] = 1 + (method["steps"] if self.space.euler else self.dates)
-        names = ["solver_continuation"] if self.on_lattice else MODEL
-        whole = all(name in result and result[name].dims[0] == "time" for name in names)
-        if not whole or any(result.sizes.get(dim) != size for dim, size in sizes.items()):
-            raise InputError(
-                "result: parts of it have been selected, dropped or reordered. Give the whole result."
-            )
-
     def _with_every_date(self) -> "Solution":
         """Solve the same lattice again in memory, and keep every decision date."""
-        method = self.method
         held = f"The result holds {self.result.sizes['time']} of its {self.dates + 1} decision dates"
         advice = f"Solve with method.save = {self.dates + 1} to keep them all"
-        options = {key: method[key] for key in ("spacing", "radius", "quantizer") if key in method}
-        if not self.space.euler:
-            wide = [name for name, size in method["points"].items() if size > 1]
-            options = {
-                "points": {n: max(method["points"][n], 4) for n in wide},
-                "extent": {n: method["extent"][n] for n in wide},
-            }
         warnings.warn(
             f"{held}, so its lattice is solved again for the others. {advice}.", SolverWarning, stacklevel=4
         )
         try:
-            again = Markovian(scheme=method["scheme"], steps=method["steps"], save=self.dates + 1, **options)
-            plan = LatticePlan(self.space, again, None if self.timeline.is_even else self.timeline)
+            plan = self.solved.plan_with_every_date(self.walker)
             return Solution(execute(plan, None, None, overwrite=False, progress=True), self.problem)
         except InputError as error:
             raise InputError(

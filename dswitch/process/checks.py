@@ -7,7 +7,8 @@ import numpy as np
 from dswitch.errors import InputError, SolverWarning
 from dswitch.problem.coefficients import Coefficient
 from dswitch.problem.model import Problem
-from dswitch.process.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics
+from dswitch.process.points import Points
 
 _CALLABLE_POINTS = 256  # on which each callable is tried
 _CALLABLE_PARTS = 4  # into which those points are split for the second try

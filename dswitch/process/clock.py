@@ -15,6 +15,7 @@ from dswitch.process.shapes import classify
 from dswitch.process.turning import Search, TurningPoints, may_turn
 
 _SCAN = 4096  # intervals that are searched for jumps
+_MOST_PROBES, _SCATTERED = 32, 12  # times between breaks, and others, at which coefficients are tried
 _NEAR = 1e-9  # times closer than this share of the horizon are one time
 _QUICK = 16  # a smooth change is quick if it takes less than the horizon over this
 _PEAK_IN_SCALES = 4  # about how much wider a peak is than the finest scale at which a cubic misses it
@@ -34,9 +35,9 @@ class Clock:
 
     def __init__(self, problem: Problem) -> None:
         self.horizon = problem.horizon
-        self.timed = any("t" in coefficient.uses for coefficient in problem.coefficients)
+        self.time_dependent = any("t" in coefficient.uses for coefficient in problem.coefficients)
         self.breaks, self.turns, self.quickest = np.empty(0), 0, math.inf
-        if self.timed:
+        if self.time_dependent:
             near = _NEAR * self.horizon
             scan = _scan_values(problem)
             jumps, self.turns = scan.jumps, scan.turns
@@ -61,7 +62,7 @@ class Clock:
 
     def sample_times(self, count: int) -> np.ndarray:
         """A few of `probes`, with a time in each of the shortest periods between breaks."""
-        if not self.timed:
+        if not self.time_dependent:
             return np.zeros(1)
         ends = np.concatenate([[0], self.breaks, [self.horizon]])
         shortest = np.argsort(np.diff(ends), kind="stable")[: count // 2]
@@ -78,11 +79,15 @@ class Clock:
 
     def probes(self) -> np.ndarray:
         """Times that between them show how the coefficients behave."""
-        if not self.timed:
+        if not self.time_dependent:
             return np.zeros(1)
         ends = np.concatenate([[0], self.breaks, [self.horizon]])
-        between = ((ends[1:] + ends[:-1]) / 2)[:: len(ends) // 32 + 1]
-        return np.concatenate([between, np.arange(1, 13) * 0.6180339887 % 1 * self.horizon])
+        between = ((ends[1:] + ends[:-1]) / 2)[:: len(ends) // _MOST_PROBES + 1]
+        return np.concatenate([between, self.scattered_times()])
+
+    def scattered_times(self) -> np.ndarray:
+        """Times spread over the horizon by the golden ratio, so that they fall in with no period."""
+        return np.arange(1, _SCATTERED + 1) * 0.6180339887 % 1 * self.horizon
 
     def aligned(self, wanted: int, most: int, times: Iterable[float]) -> int:
         """At least `wanted` steps, with as many of `times` on a date as `most` steps allow."""

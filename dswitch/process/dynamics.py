@@ -1,48 +1,49 @@
-"""The state in its stepping coordinates y (the logarithm of a log state), under every regime."""
+"""How the state moves, under every regime."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from dswitch.problem.coefficients import Scope
-from dswitch.problem.model import Problem
+from dswitch.problem.model import Problem, Regime
 from dswitch.process.clock import Clock
-from dswitch.process.diffusion import Coordinates, Motion
+from dswitch.process.coordinates import Coordinates
+from dswitch.process.diffusion import Motion
+from dswitch.process.earnings import Earnings
 from dswitch.process.timeline import Timeline
 from dswitch.process.turning import may_turn
 
+# Multiples of a state's initial value, at which its drift and volatility are tried.
+_MULTIPLES = np.array([0, 1e-12, 0.03, 0.5, 1, 2, 30])
+_ZERO, _TINY, _ORDINARY, _INITIAL = 0, 1, slice(3, 6), 4
+_TAME = 100  # growth near zero may be this many times the ordinary, for the state to be stepped in logs
+
 
 class Dynamics(Coordinates):
-    """With `euler`, the paper's: Euler steps, in the coordinates that the problem declares.
+    """A problem's state, with its steps and their profit as the tuned schemes take them.
 
-    Otherwise a state whose volatility vanishes at zero is known to stay positive, and is stepped in
-    logs if its volatility is proportional to it.
+    Attributes:
+        motions: Each different way in which a regime moves the state.
+        motion_of: For each regime, the index of its motion.
+        has_volatility: For each axis, whether it has noise in any regime.
+        n_normals: The most independent normals that a step takes.
     """
 
-    def __init__(self, problem: Problem, euler: bool = False) -> None:
+    def __init__(self, problem: Problem) -> None:
         clock = Clock(problem)
-        log, low = [state.log for state in problem.states], [state.low for state in problem.states]
-        shifts = np.array([[0], [0.5], [-0.5]])
-        trials = [np.clip(s.initial + shifts * (abs(s.initial) or 1), s.low, s.high) for s in problem.states]
-        for a, state in enumerate(problem.states):
-            if not (euler or state.log) and state.initial >= 0:
-                positive, log[a] = _behaviour_at_zero(problem, clock, a, trials)
-                low[a] = max(low[a], 0.0) if positive else low[a]
-        super().__init__(problem, clock, log, low, euler)
+        super().__init__(problem, clock, *self._logs_and_floors(problem, clock))
         kinds = [(regime.drift, regime.volatility) for regime in problem.regimes]
         distinct = list(dict.fromkeys(kinds))
         self.motion_of = np.array([distinct.index(kind) for kind in kinds])
-        self.motions = [Motion(self, problem.regimes[kinds.index(kind)]) for kind in distinct]
-        self.noisy = np.any([motion.noisy for motion in self.motions], axis=0)
-        self.noises = max(motion.noises for motion in self.motions)
-        jumping = any(may_turn(cost, problem.names, "t") for cost in problem.costs.values())
-        self._has_windows = not (euler or problem.decisions) and (jumping or len(clock.breaks) > 0)
+        self.motions = [self._motion(problem.regimes[kinds.index(kind)]) for kind in distinct]
+        self.has_volatility = np.any([motion.has_volatility for motion in self.motions], axis=0)
+        self.n_normals = max(motion.n_normals for motion in self.motions)
+        self.earnings = self._earnings()
+        jumping = any(may_turn(cost, problem.names, "t") for cost in set(problem.costs.values()))
+        self._has_windows = not problem.decisions and (jumping or len(clock.breaks) > 0)
 
     @property
     def controlled(self) -> bool:
+        """Whether the regime drives the state."""
         return len(self.motions) > 1
 
     @property
@@ -52,8 +53,8 @@ class Dynamics(Coordinates):
     @property
     def exact_in_time(self) -> bool:
         """Whether a step between two decisions gains nothing from being divided."""
-        steady = not any(regime.profit.uses for regime in self.problem.regimes)
-        return steady and all(motion.exact for motion in self.motions)
+        constant_profits = not any(regime.profit.uses for regime in self.problem.regimes)
+        return constant_profits and all(motion.exact for motion in self.motions)
 
     def timeline(self, steps: int, halvings: int = 0) -> Timeline:
         """About so many steps, each then halved so many times.
@@ -77,47 +78,50 @@ class Dynamics(Coordinates):
         """The inverse of the shortest time scale, at distances `reach` from the initial state."""
         return max(abs(self.problem.discount), *(motion.rate(reach) for motion in self.motions))
 
+    @staticmethod
+    def _logs_and_floors(problem: Problem, clock: Clock) -> tuple[list[bool], list[float]]:
+        """Which states are stepped in logs, and each one's lower limit.
 
-class Points:
-    """A block of points, one array for each state, on which each coefficient is evaluated once."""
+        A state whose volatility vanishes at zero is known to stay positive. It is stepped in logs if its
+        volatility is proportional to it.
+        """
+        log, low = [state.log for state in problem.states], [state.low for state in problem.states]
+        shifts = np.array([[0], [0.5], [-0.5]])
+        trials = [np.clip(s.initial + shifts * (abs(s.initial) or 1), s.low, s.high) for s in problem.states]
+        for a, state in enumerate(problem.states):
+            if not state.log and state.initial >= 0:
+                is_positive, log[a] = _behaviour_at_zero(problem, clock, a, trials)
+                low[a] = max(low[a], 0.0) if is_positive else low[a]
+        return log, low
 
-    def __init__(self, dynamics: Dynamics, y: Sequence[Any] | np.ndarray, kinks: bool = False) -> None:
-        self.dynamics, self.y, self._kinks = dynamics, y, kinks
-        self.shape = y.shape[1:] if isinstance(y, np.ndarray) else np.broadcast(0, *y).shape
-        self._scopes: dict[float, Scope] = {}
+    def _motion(self, regime: Regime) -> Motion:
+        return Motion(self, regime)
 
-    @cached_property
-    def x(self) -> list[Any]:
-        return self.dynamics.to_user(self.y)
-
-    def scope(self, t: float) -> Scope:
-        t = t if self.dynamics.clock.timed else 0.0
-        if t not in self._scopes:
-            self._scopes = {t: self.dynamics.problem.scope(t, self.x)}
-            self._scopes[t].kinks = {} if self._kinks else None
-        return self._scopes[t]
+    def _earnings(self) -> Earnings:
+        return Earnings(self)
 
 
 def _behaviour_at_zero(problem: Problem, clock: Clock, a: int, trials: list[np.ndarray]) -> tuple[bool, bool]:
     """Whether state `a` cannot fall below zero, and whether it is geometric.
 
-    `trials` has a few values for each of the other states.
+    `trials` has a column of a few values for each of the other states.
     """
     state = problem.states[a]
     if not any(state.name in regime.volatility[a].uses for regime in problem.regimes):
         return False, False
-    own = (state.initial or 1.0) * np.array([0, 1e-12, 0.03, 0.5, 1, 2, 30])
-    x = [*trials[:a], own, *trials[a + 1 :]]
-    times = clock.probes()
-    scope = problem.scope(times[:, None, None] if clock.timed else 0.0, x)
-    shape = (len(times), 3, len(own))
+    own, times = (state.initial or 1.0) * _MULTIPLES, clock.probes()
+    scope = problem.scope(
+        times[:, None, None] if clock.time_dependent else 0.0, [*trials[:a], own, *trials[a + 1 :]]
+    )
+    shape = (len(times), len(trials[a]), len(own))
     drift = np.concatenate([np.broadcast_to(scope[r.drift[a]], shape) for r in problem.regimes])
     volatility = np.concatenate([np.broadcast_to(scope[r.volatility[a]], shape) for r in problem.regimes])
-    known = np.isfinite(drift[..., 4] + volatility[..., 4])
-    drift, volatility = drift[known], volatility[known]
-    if not (known.any() and (volatility[:, 0] == 0).all()) or (drift[:, 0] < 0).any():
+    is_defined = np.isfinite(drift[..., _INITIAL] + volatility[..., _INITIAL])
+    drift, volatility = drift[is_defined], volatility[is_defined]
+    if not (is_defined.any() and (volatility[:, _ZERO] == 0).all()) or (drift[:, _ZERO] < 0).any():
         return False, False
-    growth, relative = np.abs(drift[:, 1:] / own[1:]), volatility[:, 1:] / own[1:]
-    tame = growth[:, 0] <= 100 * (growth[:, 2:5].max(axis=1) + 1 / problem.horizon)
-    geometric = tame.all() and np.allclose(relative, relative[:, :1], rtol=1e-9, atol=0)
-    return True, bool(geometric and 0 < state.initial < math.inf)
+    ordinary_growth = np.abs(drift[:, _ORDINARY] / own[_ORDINARY]).max(axis=1)
+    is_tame = np.abs(drift[:, _TINY] / own[_TINY]) <= _TAME * (ordinary_growth + 1 / problem.horizon)
+    relative = volatility[:, _TINY:] / own[_TINY:]
+    is_geometric = is_tame.all() and np.allclose(relative, relative[:, :1], rtol=1e-9, atol=0)
+    return True, bool(is_geometric and 0 < state.initial < math.inf)

@@ -3,13 +3,13 @@
 import numpy as np
 
 
-def hold(y: np.ndarray, low: float, high: float, bounces: bool) -> np.ndarray:
+def hold(y: np.ndarray, low: float, high: float, reflects: bool) -> np.ndarray:
     """Keep y within its limits.
 
     A noisy state that is held at a limit at every instant is reflected there. Folding a step back
     gets that law to first order in h, where clipping it would leave an error of order √h.
     """
-    if bounces:
+    if reflects:
         y = np.where(y < low, 2 * low - y, y)
         y = np.where(y > high, 2 * high - y, y)
     return np.clip(y, low, high)

@@ -8,12 +8,23 @@ import xarray as xr
 from dswitch.store.schema import Field, Json
 
 
+class Array(Protocol):
+    """A NumPy array, or an array in a store that is indexed as one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+    def __setitem__(self, index: Any, values: Any, /) -> None: ...
+
+
 class Workspace(Protocol):
     """What a method may ask of the place where it writes. Only the client calls it, between graphs."""
 
     progress: Json  # how far each stage has got; a resumed run starts with what was last committed
 
-    def array(self, field: Field) -> Any:
+    def array(self, field: Field) -> Array:
         """The field's array, to send to tasks. One task at a time writes each chunk."""
 
     def commit(self) -> None:

@@ -19,9 +19,9 @@ import dswitch
 from benchmarks.timing import Line, best_times, duration, seconds
 from dswitch.cluster.launch import connect
 from dswitch.markovian import kernels, kinks, step
+from dswitch.runtime.capacity import format_bytes
 from dswitch.runtime.executor import Executor
 from dswitch.runtime.graph import Graph
-from dswitch.runtime.run import size
 from dswitch.store import starting
 from dswitch.store.claim import Claim
 from dswitch.store.schema import WORK, Field, identity
@@ -81,7 +81,7 @@ def _time_kernels(dask_worker: Any) -> None:
         (kernels, "smooth"),
         (kernels, "across"),
         (kernels, "along"),
-        (step, "choose"),
+        (step, "switch_into"),
         (kinks, "correct"),
     ):
         setattr(module, name, partial(timed, getattr(module, name)))
@@ -156,8 +156,8 @@ def large_slice() -> Iterator[Line]:
         assert set(peaks) == before, "a worker was restarted"
     peak = max(peaks.values())
     detail = (
-        f"a slice of {size(512**3 * 4 * 8)}, 3 steps in {seconds(took)}; peak {size(peak)}, "
-        f"predicted {size(predicted)}"
+        f"a slice of {format_bytes(512**3 * 4 * 8)}, 3 steps in {seconds(took)}; peak {format_bytes(peak)}, "
+        f"predicted {format_bytes(predicted)}"
     )
     yield Line(
         "512³ points on two workers of 1 GB", detail, max(peak / predicted, predicted / peak), 1.5, most=True
@@ -197,8 +197,8 @@ def costs() -> Iterator[str]:
             partial(array.__setitem__, slice(None), values), partial(array.__getitem__, slice(None))
         )
     yield f"| Scheduling | {seconds((many - one) / 2000)} a task, and {seconds(one)} a graph | | | |"
-    yield f"| Sending between workers, on loopback | {size(2**26 / (large - small))}/s | | | |"
+    yield f"| Sending between workers, on loopback | {format_bytes(2**26 / (large - small))}/s | | | |"
     yield (
-        f"| Checkpoints, in the page cache | written at {size(2**25 / write)}/s, "
-        f"read at {size(2**25 / read)}/s | | | |"
+        f"| Checkpoints, in the page cache | written at {format_bytes(2**25 / write)}/s, "
+        f"read at {format_bytes(2**25 / read)}/s | | | |"
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 import dswitch
 from benchmarks.timing import Line, best_times, duration, seconds
-from dswitch import switching
+from dswitch.control import choice
 from dswitch.marginal import regression
 from dswitch.markovian import kernels, weights
 from dswitch.markovian.lattice import Axis, Lattice
@@ -37,10 +37,14 @@ def _step(
     lattice = Lattice((Axis(-3.0, 6 / (points - 1), 0, points, False, -np.inf, np.inf),) * len(names))
     scheme = TunedScheme(Dynamics(problem), lattice, Timeline.even(problem.horizon, steps), Survey())
     block = Block(scheme, lattice.whole)
-    later = block.last(lambda *_: None)
+    later = block.at_horizon(lambda *_: None)
+
+    def step(k: int, later: np.ndarray) -> np.ndarray:
+        return block.switch(k, block.continuation(k, later, lattice.whole), lambda *_: None)
+
     for k in range(30):  # so that there are boundaries to correct
-        later = block.step(steps - 1 - k, later, lattice.whole, lambda *_: None)
-    return scheme, later, lambda: block.step(1, later, lattice.whole, lambda *_: None)
+        later = step(steps - 1 - k, later)
+    return scheme, later, lambda: step(1, later)
 
 
 @numba.njit(nogil=True)
@@ -168,7 +172,7 @@ def vectorised() -> Iterator[Line]:
     dswitch.solve(dswitch.load("ten-factor"), dswitch.Marginal(paths=256, nodes=1000), progress=False)
     _step(16, lambda name: 1.0, "xyz", 40)
     linear.exponential(np.zeros(1))
-    hot = [kernels.smooth, kernels.across, kernels.along, kernels.gather, switching.choose, nearest._scan]
+    hot = [kernels.smooth, kernels.across, kernels.along, kernels.gather, choice._choose, nearest._scan]
     hot += [regression.accumulate, regression.evaluate, linear._affine, linear._exponential]
     found = 0
     for kernel in hot:

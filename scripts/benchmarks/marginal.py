@@ -13,7 +13,7 @@ import standard
 import dswitch
 from benchmarks.timing import Line, seconds
 from dswitch.quantization import clvq, gaussian
-from dswitch.runtime.run import size
+from dswitch.runtime.capacity import format_bytes
 
 # Mean squared errors of Pagès and Printems's grids, by nodes and then by dimension.
 _PUBLISHED = {
@@ -64,7 +64,11 @@ def more_paths() -> Iterator[Line]:
             f"{case}: time", f"{seconds(few[0])}, then {seconds(many[0])}", many[0] / few[0], 11, most=True
         )
         yield Line(
-            f"{case}: peak memory", f"{size(few[1])}, then {size(many[1])}", many[1] / few[1], 1.2, most=True
+            f"{case}: peak memory",
+            f"{format_bytes(few[1])}, then {format_bytes(many[1])}",
+            many[1] / few[1],
+            1.2,
+            most=True,
         )
 
 

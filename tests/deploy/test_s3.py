@@ -113,7 +113,7 @@ def test_a_url_is_no_pattern(name, store, s3):
     neighbour, own = store.replace("paper", "run1"), store.replace("paper", name)
     solve(plant(), SMALL, store=neighbour)
     before = objects(s3, neighbour)
-    interrupt(plant(discount=0.2), SMALL, own, lambda stage, position: "saved" in stage)
+    interrupt(plant(discount=0.2), SMALL, own, lambda stage, done: stage.fills)
     solve(plant(discount=0.2), SMALL, store=own)
     solve(plant(), SMALL, store=own, overwrite=True)
     assert objects(s3, neighbour) == before == objects(s3, own)

@@ -56,7 +56,7 @@ def test_the_error_falls_with_the_nodes_as_fast_as_predicted():
 
 def test_the_induction_against_dense_matrices(tmp_path, monkeypatch):
     """There are so few paths that some cells are empty."""
-    monkeypatch.setattr("dswitch.marginal.paper.NODE_CHUNK", 7)
+    monkeypatch.setattr("dswitch.marginal.paper_runner.NODE_CHUNK", 7)
     result = dswitch.solve(
         plant(decisions=2), Marginal(scheme="paper", steps=4, nodes=120, paths=200), store=tmp_path / "a"
     )

@@ -5,11 +5,14 @@ import pytest
 from helpers import plant
 from scipy.ndimage import correlate
 
+from dswitch.control.choice import switch
+from dswitch.control.costs import Costs
+from dswitch.control.modes import Modes
 from dswitch.markovian import passes, weights
 from dswitch.markovian.directions import decompose
 from dswitch.markovian.lattice import Axis, Lattice
-from dswitch.process.dynamics import Dynamics, Points
-from dswitch.switching import Costs, Modes, switch
+from dswitch.process.dynamics import Dynamics
+from dswitch.process.points import Points
 
 SHAPES = [(5, 7, 3), (11, 12, 41), (13, 9, 16)]
 
@@ -37,10 +40,10 @@ def test_band_matrices(shape, axis):
     values = rng.normal(size=(3, *shape))
     expected = np.moveaxis(np.tensordot(dense, values, (1, axis + 1)), 0, axis + 1)
     if axis == 2:
-        found = apply(passes.Along(lattice.whole, band, 0.5), values, values.ravel())
+        found = apply(passes.LastAxisBand(lattice.whole, band, 0.5), values, values.ravel())
         np.testing.assert_allclose(found, expected / 2 + values, atol=1e-12)
     else:
-        step = passes.Across(lattice.whole, axis, band)
+        step = passes.InnerAxisBand(lattice.whole, axis, band)
         assert step.window == lattice.whole
         np.testing.assert_allclose(apply(step, values), expected, atol=1e-12)
 
@@ -96,7 +99,7 @@ def test_the_switch():
     )
     rng = np.random.default_rng(0)
     x, continuation = rng.normal(size=37), rng.integers(3, size=(3, 37)).astype(float)
-    value, policy = switch(
+    _, value, policy, _ = switch(
         Modes.of(problem, 12), continuation, Costs.at(Points(Dynamics(problem), x[None]), 0.0)
     )
     cost = np.zeros((3, 3, 37))

@@ -11,7 +11,7 @@ from helpers import assert_same_bits, interrupt, plant
 
 import dswitch
 from dswitch import Markovian, solver
-from dswitch.markovian import sweep
+from dswitch.markovian import runners
 from dswitch.runtime.executor import Resources
 
 
@@ -56,16 +56,16 @@ def layout_of(problem, **options):
 @pytest.fixture
 def blocks(monkeypatch):
     """Makes the default chunks tiny, and collects the blocks in which saved lattices are stepped."""
-    used, in_blocks = set(), sweep._in_blocks
+    used, in_blocks = set(), runners.BlockRunner.run
 
-    def noting(stretch, size, *rest):
-        if stretch.cube:
-            used.add(size)
-        return in_blocks(stretch, size, *rest)
+    def noting(runner, stretch):
+        if stretch.fields:
+            used.add(runner.size)
+        return in_blocks(runner, stretch)
 
     monkeypatch.setattr("dswitch.markovian.layout._CHUNK_VALUES", 2**11)
     monkeypatch.setattr("dswitch.markovian.layout._TASK_WORK", 1)
-    monkeypatch.setattr(sweep, "_in_blocks", noting)
+    monkeypatch.setattr(runners.BlockRunner, "run", noting)
     return used
 
 
@@ -75,7 +75,9 @@ def test_a_run_may_resume_in_other_blocks(blocks, two_workers, tmp_path):
         whole = dswitch.solve(problem, method, store=tmp_path / "whole")
     assert not blocks, "one thread steps a small lattice in one piece"
     with dask.config.set(num_workers=6):
-        interrupt(problem, method, tmp_path / "cut", lambda stage, at: "saved" in stage and type(at) is int)
+        interrupt(
+            problem, method, tmp_path / "cut", lambda stage, done: stage.fills and done < len(stage.dates)
+        )
     resumed = dswitch.solve(problem, method, store=tmp_path / "cut", client=two_workers)
     assert len(blocks) == 2 and resumed.value.encoding["chunks"][2:] not in blocks
     assert resumed.value.encoding["chunks"] == whole.value.encoding["chunks"]
@@ -89,7 +91,7 @@ def test_blocks_are_whole_chunks_and_grow_only_into_spare_memory(points):
         block = layout.block(resources)
         # Otherwise two tasks would write to one chunk.
         assert all(b % c == 0 or b == n for b, c, n in zip(block, layout.chunk, layout.shape, strict=True))
-        assert block == layout.chunk or layout.needs(resources).memory < 0.8 * resources.memory
+        assert block == layout.chunk or layout.footprint(resources).memory < 0.8 * resources.memory
 
 
 @pytest.mark.parametrize(("workers", "threads"), [(1, 2), (1, 4), (2, 1), (3, 1)])

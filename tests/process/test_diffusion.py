@@ -6,6 +6,7 @@ from scipy.linalg import expm
 from dswitch.markovian.weights import hermite
 from dswitch.numerics.linear import affine, exponential, root
 from dswitch.process.dynamics import Dynamics
+from dswitch.process.noise import Noise
 
 
 def test_arithmetic_against_numpy():
@@ -35,7 +36,7 @@ def test_a_coupled_linear_step_is_exact():
 def test_a_step_near_a_square_roots_limit_has_its_moments():
     state = {"x": {"initial": 0.02, "drift": "2 * (0.3 - x)", "volatility": "0.9 * sqrt(x)", "min": 0}}
     (z, shares), decay = hermite(1), np.exp(-2 * 0.03)
-    x = Dynamics(claim(state, 0)).motions[0].step(0.0, 0.03, np.array([[0.02]]), z[..., None])[0, :, 0]
+    x = Dynamics(claim(state, 0)).motions[0].step(0.0, 0.03, np.array([[0.02]]), Noise.at_nodes(z))[0, :, 0]
     assert x.min() >= 0 and x @ shares == pytest.approx(0.3 - 0.28 * decay, rel=1e-3)
     variance = 0.81 / 2 * (1 - decay) * (0.02 * decay + 0.15 * (1 - decay))
     assert (x - x @ shares) ** 2 @ shares == pytest.approx(variance, rel=0.01)
@@ -46,6 +47,6 @@ def test_the_general_step_has_weak_order_two():
     state = {"x": {"initial": 0.5, "drift": "x / 2", "volatility": "sqrt(1 + x^2)"}}
     motion, (z, shares) = Dynamics(claim(state, 0)).motions[0], hermite(1)
     steps = np.array([0.04, 0.02, 0.01])
-    found = [motion.step(0.0, h, np.array([[0.5]]), z[..., None])[0, :, 0] ** 2 @ shares for h in steps]
+    found = [motion.step(0.0, h, np.array([[0.5]]), Noise.at_nodes(z))[0, :, 0] ** 2 @ shares for h in steps]
     exact = (np.cosh(2 * np.arcsinh(0.5)) * np.exp(2 * steps) - 1) / 2
     assert np.polyfit(np.log(steps), np.log(np.abs(found - exact)), 1)[0] == pytest.approx(3, abs=0.1)

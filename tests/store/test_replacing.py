@@ -41,7 +41,7 @@ def test_a_refused_run_loses_nothing(solved, two_workers, monkeypatch):
 
 def test_the_old_result_stands_until_the_new_one_is_ready(solved, cli):
     old, new = xr.open_zarr(solved).compute(), plant(discount=0.2)
-    interrupt(new, LATTICE, solved, lambda stage, position: "saved" in stage, overwrite=True)
+    interrupt(new, LATTICE, solved, lambda stage, done: stage.fills, overwrite=True)
     assert_same_bits(xr.open_zarr(solved), old)
     assert_same_bits(dswitch.solve(plant(), LATTICE, store=solved), old)
     assert "Pending" in cli("info", solved, "--verify")[1]
@@ -124,7 +124,7 @@ def test_names_that_a_file_system_cannot_tell_apart(solved):
 def test_a_path_is_no_pattern(name, solved, tmp_path):
     neighbour = solved.rename(tmp_path / "run1.zarr")
     before, other = snapshot(neighbour), plant(discount=0.2)
-    interrupt(other, LATTICE, tmp_path / name, lambda stage, position: "saved" in stage)
+    interrupt(other, LATTICE, tmp_path / name, lambda stage, done: stage.fills)
     dswitch.solve(other, LATTICE, store=tmp_path / name)
     assert_same_bits(
         dswitch.solve(plant(), LATTICE, store=tmp_path / name, overwrite=True), xr.open_zarr(neighbour)

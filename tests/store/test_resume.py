@@ -9,8 +9,9 @@ from helpers import DAMAGE, assert_same_bits, interrupt, plant
 import dswitch
 from dswitch import solver
 from dswitch.errors import InputError, RunError
+from dswitch.runtime.capacity import Capacity
 from dswitch.runtime.executor import Resources
-from dswitch.runtime.run import Room, Run
+from dswitch.runtime.run import Run
 from dswitch.store.location import Location
 
 pytestmark = pytest.mark.filterwarnings("ignore::dswitch.errors.SolverWarning")
@@ -21,7 +22,7 @@ WILD = {"x": {"initial": 0.0, "drift": "-2 * x", "volatility": "sqrt(1 + x^2)"}}
 @contextlib.contextmanager
 def no_room_to_refine(problem, method):
     """A machine that fits the first plan, and nothing finer."""
-    first = solver.plan(problem, method).check(Room(Resources.local(), None))
+    first = solver.plan(problem, method).check(Capacity(Resources.local(), None))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("dswitch.runtime.executor.machine_memory", lambda: first.memory)
         yield
@@ -31,8 +32,8 @@ def part_way(nth):
     """True in the nth lattice or tree to have a checkpoint in mid-induction."""
     stages = set()
 
-    def when(stage, position):
-        if type(position) is int and position:
+    def when(stage, done):
+        if done < len(stage.dates):
             stages.add(stage)
         return len(stages) == nth
 
@@ -51,16 +52,18 @@ def test_less_memory_gives_the_coarser_tree_whole(tmp_path):
 def test_a_lattice_may_go_back_and_forth_between_machines(tmp_path):
     problem, method = plant(), dswitch.Markovian(tolerance=1e-8, steps=12, budget=3e5, checkpoint=2)
     finest = dswitch.solve(problem, method)
-    last = f"lattice of {finest.sizes['x']} points"
-    interrupt(problem, method, tmp_path, lambda stage, position: stage.startswith(last) and position == 6)
+    last = f"{finest.sizes['x']} points"
+    interrupt(
+        problem, method, tmp_path, lambda stage, done: stage.label.startswith(last) and done == 6
+    )
     with no_room_to_refine(problem, method):
-        interrupt(problem, method, tmp_path, lambda stage, position: position == 2)
+        interrupt(problem, method, tmp_path, lambda stage, done: done == 2)
     assert_same_bits(dswitch.solve(problem, method, store=tmp_path), finest)
 
 
 def test_a_resumed_run_plans_for_the_disk_that_it_began_with(tmp_path, monkeypatch):
     problem, method = plant(), dswitch.Markovian(tolerance=1e-8, steps=12, budget=3e5, checkpoint=2)
-    free = solver.plan(problem, method).check(Room(Resources.local(), None)).result
+    free = solver.plan(problem, method).check(Capacity(Resources.local(), None)).result
     monkeypatch.setattr(Location, "free_bytes", lambda _: free)
     whole = dswitch.solve(problem, method, store=tmp_path / "whole")
     assert "does not fit" in whole.attrs["warning"]
@@ -85,7 +88,7 @@ def test_a_store_that_lost_a_chunk_is_never_finished(method, damage, tmp_path):
     def chunks():
         return list(tmp_path.glob(".work/*/policy~*"))
 
-    interrupt(problem, method, tmp_path, lambda stage, position: position in (7, 8) and chunks())
+    interrupt(problem, method, tmp_path, lambda stage, done: done > 4 and chunks())
     DAMAGE[damage](chunks()[0])
     with pytest.raises(RunError, match=r"lost chunks of policy.*--overwrite"):
         dswitch.solve(problem, method, store=tmp_path)
@@ -101,17 +104,17 @@ def test_a_spoilt_checkpoint_is_noticed_when_it_is_read(damage, tmp_path, monkey
     monkeypatch.setattr("dswitch.store.contents._QUICK_LOCAL_CHUNKS", 0)  # as if too large to read at once
     method = dswitch.Markovian(points=12, steps=12, checkpoint=6)
     for name, problem in {"own": plant(), "other": plant(discount=0.2)}.items():
-        interrupt(problem, method, tmp_path / name, lambda stage, position: position == 6)
-    (own,), (other,) = (list(tmp_path.glob(f"{name}/.work/*/*step-6*")) for name in ("own", "other"))
+        interrupt(problem, method, tmp_path / name, lambda stage, done: done == 6)
+    (own,), (other,) = (list(tmp_path.glob(f"{name}/.work/*/*step-7*")) for name in ("own", "other"))
     DAMAGE[damage](own) if damage in DAMAGE else own.write_bytes(other.read_bytes())
-    with pytest.raises(RunError, match=r"lost chunks of \.work/step"):
+    with pytest.raises(RunError, match=r"lost chunks of \.work/\w+-step"):
         dswitch.solve(plant(), method, store=tmp_path / "own")
 
 
 @pytest.mark.parametrize("record", ["run.json", "progress.json"])
 def test_a_run_whose_record_is_damaged_starts_afresh(record, tmp_path):
     method = dswitch.Markovian(points=12, steps=12, checkpoint=6)
-    interrupt(plant(), method, tmp_path, lambda stage, position: "saved" in stage)
+    interrupt(plant(), method, tmp_path, lambda stage, done: stage.fills)
     DAMAGE["flipped"](tmp_path / ".work" / record)
     with pytest.warns(dswitch.SolverWarning, match="starts afresh"):
         result = dswitch.solve(plant(), method, store=tmp_path)

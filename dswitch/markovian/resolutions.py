@@ -17,13 +17,14 @@ from dswitch.markovian.scheme import RESOLVED, TunedScheme, can_leap
 from dswitch.markovian.survey import survey
 from dswitch.markovian.timing import details_in_time
 from dswitch.methods import DEFAULT_TOLERANCE, MOST_STEPS, Markovian
-from dswitch.process.dynamics import Dynamics, Points
+from dswitch.process.dynamics import Dynamics
+from dswitch.process.points import Points
 from dswitch.process.timeline import Timeline
 
 MOST_AXES = 12
 _FEW_LEAPS = 8
 # Between decisions the error is of fourth order in the spacing, so each of these tolerances that is
-# exceeded starts one level coarser.
+# exceeded starts one resolution coarser.
 _LOOSE_TOLERANCES = (3e-4, 3e-3)
 # By the number of axes: how many times more points the first lattice may have, for a problem that needs them.
 _MOST_EXTRA_POINTS = {1: 8, 2: 256, 3: 32}
@@ -31,7 +32,7 @@ _FINER_FOR_OVERSHOOT = {1: 2.5, 2: 1.5}  # extrapolating twice magnifies the lat
 
 
 @dataclass(frozen=True)
-class Level:
+class Resolution:
     """Each refinement in space divides spacings by √2, so that they follow the deviation of a halved step.
     Each refinement in time halves the step."""
 
@@ -39,16 +40,16 @@ class Level:
     time: int
 
 
-class Levels:
+class Resolutions:
     """The lattices on which one problem may be solved.
 
     Attributes:
-        pinned: Whether the user gave the points. Level(0, 0) is then the user's lattice.
-        first: The `space` of the coarsest level.
+        pinned: Whether the user gave the points. Resolution(0, 0) is then the user's lattice.
+        first: The `space` of the coarsest resolution.
         rough: Whether a profit may have a kink or a jump.
         overshoots: Whether switching is free, and may be best at a jump or a cap of a cost.
         crowding: How many times closer each axis's points must be, because noises cancel in a payoff.
-        irregular: Whether the levels may close in slowly or unevenly.
+        irregular: Whether the lattices may close in slowly or unevenly.
     """
 
     def __init__(self, dynamics: Dynamics, method: Markovian, timeline: Timeline | None = None) -> None:
@@ -73,14 +74,14 @@ class Levels:
         self.irregular = self.survey.irregular or self._has_awkward_limit()
         self.crowding = crowding(self.domain)
         self._crowd()
-        self.first = self._first_level()
+        self.first = self._first_resolution()
         if self.pinned and not method.steps:
             self.steps *= self._steps_for_given_points()
-        fleeting = details_in_time(self.domain, self.timeline(Level(0, 0)))
+        fleeting = details_in_time(self.domain, self.timeline(Resolution(0, 0)))
         self.survey.details += fleeting
         self.irregular |= bool(fleeting) and not problem.decisions
 
-    def lattice(self, level: Level) -> Lattice:
+    def lattice(self, resolution: Resolution) -> Lattice:
         domain, axes = self.domain, []
         for a, name in enumerate(self.dynamics.problem.state_names):
             given = self._given_spacing(a)
@@ -88,30 +89,31 @@ class Levels:
             first = given or (self.spacings[a] / 2 if self.pinned else self.spacings[a])
             ratio = 2 if domain.fixed[a] and not self.pinned else math.sqrt(2)
             exact_ends = bool(given) or name in (self.method.extent or {})
-            spacing = first / ratio**level.space
+            spacing = first / ratio**resolution.space
             axes.append(domain.axis(a, spacing if exact_ends else self._astride(a, spacing), exact_ends))
         return Lattice(tuple(axes))
 
-    def timeline(self, level: Level) -> Timeline:
+    def timeline(self, resolution: Resolution) -> Timeline:
         """The user's steps are equal. Finer ones, which only estimate their error, need not be."""
-        if self.steps << level.time > MOST_STEPS:
+        if self.steps << resolution.time > MOST_STEPS:
             raise InputError(
-                f"The lattice would take {self.steps << level.time:,} steps, over the limit of "
+                f"The lattice would take {self.steps << resolution.time:,} steps, over the limit of "
                 f"{MOST_STEPS:,}. Lower decisions or method.points, or give method.steps."
             )
-        if self.method.steps and not level.time:
+        if self.method.steps and not resolution.time:
             return self._timeline or Timeline.even(self.dynamics.problem.horizon, self.steps)
-        return self.dynamics.timeline(self.steps, level.time)
+        return self.dynamics.timeline(self.steps, resolution.time)
 
-    def layout(self, level: Level) -> Layout:
-        return self._layout(self.lattice(level), self.timeline(level))
+    def layout(self, resolution: Resolution) -> Layout:
+        return self._layout(self.lattice(resolution), self.timeline(resolution))
 
-    def least_work(self, level: Level) -> float:
-        """A floor under the work of a level, which takes no time to find however fine the level is."""
-        steps = self.steps << level.time
+    def least_work(self, resolution: Resolution) -> float:
+        """A floor under the work of a resolution, which takes no time to find however fine the
+        resolution is."""
+        steps = self.steps << resolution.time
         if steps > MOST_STEPS:
             return math.inf
-        return float(self.lattice(level).size) * len(self.dynamics.problem.regimes) * steps
+        return float(self.lattice(resolution).size) * len(self.dynamics.problem.regimes) * steps
 
     def widened(self, layout: Layout, domain: Domain) -> Layout:
         """The coarsest layout's points and more, out to the ends of `domain`. Only the ends differ."""
@@ -120,7 +122,7 @@ class Levels:
             ends = axis.position(np.array([domain.low[a], domain.high[a]]))
             below, above = max(math.floor(-ends[0]), 0), max(math.floor(ends[1]) + 1 - axis.size, 0)
             axes.append(replace(axis, first=axis.first - below, size=axis.size + below + above))
-        return self._layout(Lattice(tuple(axes)), self.timeline(Level(self.first, 0)))
+        return self._layout(Lattice(tuple(axes)), self.timeline(Resolution(self.first, 0)))
 
     def allowed(self, values: np.ndarray) -> float:
         """The error that the tolerance allows. Near 0, it is what rounding in the payoffs leaves."""
@@ -158,7 +160,10 @@ class Levels:
         """Whether paths reach a limit at which their volatility changes. A step is only approximate there."""
         dynamics, domain = self.dynamics, self.domain
         reached = (domain.low <= dynamics.low) | (domain.high >= dynamics.high)
-        return any((reached & motion.noisy & ~motion.steady).any() for motion in dynamics.motions)
+        return any(
+            (reached & motion.has_volatility & ~motion.constant_volatility).any()
+            for motion in dynamics.motions
+        )
 
     def _crowd(self) -> None:
         """Bring the first points closer together where the problem needs it, as far as that is affordable."""
@@ -190,7 +195,7 @@ class Levels:
             factors **= math.log(most) / math.log(factors.prod())
         self.spacings /= factors
 
-    def _first_level(self) -> int:
+    def _first_resolution(self) -> int:
         names = self.dynamics.problem.state_names
         if not self.pinned:
             smooth = can_leap(self.dynamics) and not (self.rough or self.irregular or self.domain.fixed.any())

@@ -3,12 +3,12 @@ import pytest
 from scipy.stats import norm
 
 from dswitch.paths.duality import Moments, pool
-from dswitch.paths.frames import Frames
+from dswitch.process.spherical_radial import SphericalRadialRule
 
 
 @pytest.mark.parametrize("noises", [1, 2, 3, 7])
 def test_exact_for_cubics_and_unbiased_otherwise(noises):
-    steps, weights = Frames(np.random.default_rng(noises), noises, 3, 40_000, 8).draw()
+    steps, weights = SphericalRadialRule(np.random.default_rng(noises), noises, 3, 40_000, 8).draw()
     z = steps.sum(axis=0) / np.sqrt(3)
     np.testing.assert_allclose(
         (weights * (z[0] + z[-1] + 1) ** 3).sum(axis=0), 13 if noises == 1 else 7, rtol=1e-8

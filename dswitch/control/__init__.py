@@ -1,0 +1,1 @@
+"""What the operator holds and chooses. `control.Control` is the way in."""

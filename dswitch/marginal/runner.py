@@ -1,0 +1,91 @@
+"""The tuned tree's induction as Dask tasks. Each stretch of dates is one graph."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from dswitch.marginal.counts import Counts
+from dswitch.marginal.grids import Grid
+from dswitch.marginal.induction import Fitter, Sums, add_sums, backward_induction
+from dswitch.marginal.tree import Model, NodeValues, Tree
+from dswitch.process.points import Points
+from dswitch.runtime.executor import Executor
+from dswitch.runtime.graph import Graph
+
+NODE_CHUNK = 256  # cells that one task solves for
+
+
+def fill_dates(fitter: Fitter, tree: Tree, shards: list[int], dates: range, executor: Executor) -> None:
+    """Fit some falling dates on shards of so many paths, and write them to the tree."""
+    graph, horizon = Graph(), fitter.trainer.samples.walker.dates
+    steps, shared_tree = _Tasks(graph, fitter, shards), graph.data(tree)
+    later = None if dates[0] == horizon else graph.add(_stored_model, shared_tree, dates[0] + 1)
+    found = []
+    for date in backward_induction(steps, dates, later):
+        counts = None if date.sums is None else graph.add(_counts, date.sums)
+        found.append(graph.add(_date, date.grid, date.model, counts))
+    executor.compute(graph, [graph.add(_write, steps.shared, shared_tree, dates[-1], *reversed(found))])
+
+
+class _Tasks:
+    """`induction.Steps`, where each step adds tasks to a graph."""
+
+    def __init__(self, graph: Graph, fitter: Fitter, shards: list[int]) -> None:
+        self.graph, self.trainer, self.shards = graph, fitter.trainer, shards
+        self.shared, self._shared_trainer = graph.data(fitter), graph.data(fitter.trainer)
+
+    def grid(self, k: int) -> TaskRef:
+        return self.trainer.add(self.graph, self._shared_trainer, k)
+
+    def at_horizon(self, grid: TaskRef) -> TaskRef:
+        return self.graph.add(Fitter.at_horizon, self.shared, grid)
+
+    def sums(self, k: int, grid: TaskRef, later: TaskRef) -> TaskRef:
+        graph, count = self.graph, len(self.shards)
+        parts = [
+            graph.add(Fitter.sums, self.shared, k, grid, later, shard, paths, place=(shard + 0.5) / count)
+            for shard, paths in enumerate(self.shards)
+        ]
+        return graph.reduce(add_sums, parts)
+
+    def fit(self, k: int, grid: TaskRef, sums: TaskRef) -> TaskRef:
+        chunks = [
+            self.graph.add(Fitter.coefficients, self.shared, grid, sums, range(first, first + NODE_CHUNK))
+            for first in range(0, self.trainer.sizes[k], NODE_CHUNK)
+        ]
+        return self.graph.add(_model, grid, *chunks)
+
+
+class _Date(NamedTuple):
+    grid: Grid
+    model: Model
+    counts: Counts | None  # None at the horizon
+
+
+def _date(grid: Grid, model: Model, counts: Counts | None) -> _Date:
+    return _Date(grid, model, counts)
+
+
+def _stored_model(tree: Tree, k: int) -> Model:
+    return tree.models(k, k + 1)[0]
+
+
+def _counts(sums: Sums) -> Counts:
+    """So that the products need not be kept until the end of the stretch."""
+    return sums.counts
+
+
+def _model(grid: Grid, *chunks: np.ndarray) -> Model:
+    return Model(grid.projection, grid.centres, np.concatenate(chunks))
+
+
+def _write(fitter: Fitter, tree: Tree, first: int, *dates: _Date) -> None:
+    values = []
+    for k, date in enumerate(dates, first):
+        nodes = Points(tree.dynamics, date.grid.nodes, record_kink_arguments=True)
+        decision = fitter.locate(k, date.model, nodes).decision
+        values.append(NodeValues(decision.value, decision.policy, date.model.coefficients))
+    tree.write_grids(first, *(date.grid for date in dates))
+    tree.write_counts(first, [date.counts for date in dates if date.counts is not None])
+    tree.write_values(first, values, fitter.control.modes)

@@ -1,0 +1,71 @@
+"""What the policy tools need of a Markovian result, in either scheme."""
+
+import numpy as np
+import xarray as xr
+
+from dswitch.markovian.lattice import Axis, Lattice
+from dswitch.markovian.paper import PaperLatticePlan
+from dswitch.markovian.plan import LatticePlan
+from dswitch.markovian.rule import LatticeRule
+from dswitch.methods import Markovian
+from dswitch.paths.rule import Rule
+from dswitch.paths.walker import Walker
+from dswitch.process.dynamics import Dynamics
+from dswitch.runtime.plan import Plan
+from dswitch.store.schema import Json
+
+_CONTINUATION = "solver_continuation"
+_LEAST_POINTS = 4  # that `method.points` accepts
+
+
+class SolvedLattice:
+    """`paths.rule.SolvedMethod` for the tuned scheme."""
+
+    def __init__(self, result: xr.Dataset, method: Json, space: Dynamics) -> None:
+        self._result, self._method, self.space = result, method, space
+        self.flat_states = [name for name, size in method["points"].items() if size == 1]
+
+    @property
+    def has_slopes(self) -> bool:
+        return not self.flat_states
+
+    def is_whole(self) -> bool:
+        result, sizes = self._result, {"time": self._method["save"], **self._method["points"]}
+        has_continuation = _CONTINUATION in result and result[_CONTINUATION].dims[0] == "time"
+        return has_continuation and all(result.sizes.get(dim) == size for dim, size in sizes.items())
+
+    def rule(self, walker: Walker) -> Rule:
+        positions = walker.timeline.position(self._result["time"].values).tolist()
+        saved = {round(k): i for i, k in enumerate(positions)}
+        return LatticeRule(walker, self.space, self._lattice(), self._result[_CONTINUATION].data, saved)
+
+    def plan_with_every_date(self, walker: Walker) -> Plan:
+        method = self._method
+        names = [name for name in method["points"] if name not in self.flat_states]
+        again = Markovian(
+            steps=method["steps"],
+            save=walker.dates + 1,
+            points={name: max(method["points"][name], _LEAST_POINTS) for name in names},
+            extent={name: method["extent"][name] for name in names},
+        )
+        return LatticePlan(self.space, again, None if walker.timeline.is_even else walker.timeline)
+
+    def _lattice(self) -> Lattice:
+        space, axes, names = self.space, [], self.space.problem.state_names
+        ends = space.from_user([np.array(self._method["extent"][name]) for name in names])
+        for a, (name, (first, last)) in enumerate(zip(names, ends.tolist(), strict=True)):
+            size = self._method["points"][name]
+            spacing = (last - first) / (size - 1) if size > 1 else 1.0
+            axes.append(Axis(first, spacing, 0, size, space.log[a], space.low[a], space.high[a]))
+        return Lattice(tuple(axes))
+
+
+class SolvedPaperLattice(SolvedLattice):
+    @property
+    def has_slopes(self) -> bool:
+        """Projecting on the nearest point leaves the values too rough."""
+        return False
+
+    def plan_with_every_date(self, walker: Walker) -> Plan:
+        options = {key: self._method[key] for key in ("steps", "spacing", "radius", "quantizer")}
+        return PaperLatticePlan(self.space, Markovian(scheme="paper", save=walker.dates + 1, **options))

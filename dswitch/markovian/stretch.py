@@ -1,0 +1,102 @@
+"""One block's work in one stretch of steps: reading the checkpoint, stepping, and writing what is kept."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dswitch.control.choice import Decision
+from dswitch.errors import InputError
+from dswitch.markovian.lattice import Box, within
+from dswitch.markovian.scheme import Scheme
+from dswitch.markovian.step import Block, InitialValues
+from dswitch.runtime.run import read_checkpoint
+from dswitch.store.workspace import Array
+
+
+class SavedFields(NamedTuple):
+    """The result's arrays, each by (date, regime or mode, *lattice)."""
+
+    value: Array
+    policy: Array
+    continuation: Array
+
+
+@dataclass
+class Stretch:
+    """What the tasks of one stretch share."""
+
+    scheme: Scheme
+    dates: range  # falling
+    source: Array | None  # the checkpoint of the date after them; None if they start at the horizon
+    target: Array | None  # the checkpoint of the last of them; None if that is date 0
+    fields: SavedFields | None
+    saved: dict[int, int]  # for each of the dates that is kept, its index in the fields
+    dates_per_chunk: int  # of the fields
+
+    def read(self, window: Box) -> np.ndarray:
+        """The values (mode, *window) that the stretch starts from."""
+        assert self.source is not None
+        return read_checkpoint(self.source, (slice(None), *within(window)))
+
+
+class Recorder:
+    """Writes a block's dates to the result, a whole chunk at a time, and notes the initial values."""
+
+    def __init__(self, stretch: Stretch, block: Block) -> None:
+        self._stretch, self._block, self._region = stretch, block, (slice(None), *within(block.box))
+        self._outside = stretch.scheme.outside(block.box) if stretch.saved else None
+        self._waiting: list[list[np.ndarray]] = []  # dates that are not yet written, the latest first
+        self._index = 0  # of the earliest of those
+        self._initial: InitialValues | None = None
+
+    def __call__(self, k: int, decision: Decision) -> None:
+        stretch, block = self._stretch, self._block
+        if k == 0 and block.holds_start():
+            self._initial = block.initial_values(decision.continuation)
+        if stretch.fields is None or k not in stretch.saved:
+            return
+        value, policy, continuation = (
+            array.reshape(block.shape)[block.own]
+            for array in (decision.value, decision.policy, decision.continuation)
+        )
+        starting = stretch.scheme.modes.starting
+        value, policy = value[starting], policy[starting]
+        if self._outside is not None:
+            value, policy = (
+                np.where(self._outside, np.nan, value),
+                np.where(self._outside, np.int16(-1), policy),
+            )
+        self._index = stretch.saved[k]
+        if stretch.dates_per_chunk == 1:
+            for array, part in zip(stretch.fields, (value, policy, continuation), strict=True):
+                array[(self._index, *self._region)] = part
+            return
+        self._waiting.append([value.copy(), policy.copy(), continuation.copy()])
+        if self._index % stretch.dates_per_chunk == 0:
+            self._flush()
+
+    def close(self, values: np.ndarray) -> InitialValues | None:
+        """End the stretch: write its checkpoint, or at date 0 give the initial values if they lie here."""
+        stretch, scheme = self._stretch, self._stretch.scheme
+        if not np.isfinite(values).all():
+            mode = int(np.argmin(np.isfinite(values).reshape(len(values), -1).all(axis=1)))
+            regime = scheme.dynamics.problem.regimes[scheme.modes.regime[mode]].name
+            raise InputError(
+                f"regime.{regime}: its value is NaN or infinite by t = {scheme.time(stretch.dates[-1]):.4g}. "
+                "A profit, gain or cost overflows, or a drift explodes. Rescale it, or bound the states."
+            )
+        self._flush()
+        if stretch.target is not None:
+            stretch.target[self._region] = values
+        return self._initial
+
+    def _flush(self) -> None:
+        if self._stretch.fields is None or not self._waiting:
+            return
+        dates = slice(self._index, self._index + len(self._waiting))
+        for array, parts in zip(
+            self._stretch.fields, zip(*reversed(self._waiting), strict=True), strict=True
+        ):
+            array[(dates, *self._region)] = np.stack(parts)
+        self._waiting = []

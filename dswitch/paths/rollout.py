@@ -1,0 +1,53 @@
+"""A rule at work along paths: the one forward loop.
+
+Simulation, bounds and error estimates add up its dates.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+
+from dswitch.control.choice import Decision
+from dswitch.control.control import Action
+from dswitch.paths.rule import Rule
+from dswitch.paths.sources import IntervalKind, PathSource
+from dswitch.process.dynamics import Dynamics
+from dswitch.process.points import Points
+
+
+@dataclass(frozen=True)
+class Date(Generic[IntervalKind]):
+    """One decision date of a rollout."""
+
+    k: int
+    discount: float  # from this date to time 0
+    points: Points  # where the paths are
+    decision: Decision  # what the rule says there, for every mode
+    action: Action  # what is done
+    interval: IntervalKind | None  # what happens until the next date; None at the horizon
+
+
+def rollout(rule: Rule, source: PathSource[IntervalKind], starts: np.ndarray) -> Iterator[Date[IntervalKind]]:
+    """Follow the rule along the source's paths, from each of the starting regimes `starts`.
+
+    The starting regimes share the paths, so they must be one of `cohorts`.
+    """
+    walker, control = rule.walker, rule.control
+    y, continuation = source.start(), None
+    holding = control.start(starts, y.shape[1])
+    for k in range(walker.dates + 1):
+        points = rule.points(y)
+        decision = rule.at(k, points, continuation)
+        action = control.act(holding, decision, source.may_switch(k))
+        interval = source.advance(k, points, action.regime[0]) if k < walker.dates else None
+        yield Date(k, walker.discount_to(k), points, decision, action, interval)
+        if interval is not None:
+            y, continuation, holding = interval.y, interval.continuation, action.holding
+
+
+def cohorts(dynamics: Dynamics) -> list[np.ndarray]:
+    """Groups of starting regimes that can share paths: all together, unless the regime drives the state."""
+    starts = np.arange(len(dynamics.problem.regimes))
+    return list(starts[:, None]) if dynamics.controlled else [starts]

@@ -1,0 +1,178 @@
+"""Points from the law of the state at any date, to train a tree on, without holding paths in memory.
+
+A Gaussian law is sampled directly. For any other, a bounded *reservoir* of paths is simulated once, a
+date at a time, into the workspace; shards that outnumber it take its points again.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from dswitch.errors import InputError
+from dswitch.numerics.linear import affine, root
+from dswitch.numerics.sampling import stream
+from dswitch.paths.walker import Arrival, Walker
+from dswitch.process.points import Points
+from dswitch.runtime.run import Run, Stage
+from dswitch.runtime.stretches import run_in_stretches
+from dswitch.store.schema import WORK, Field
+from dswitch.store.workspace import Array
+
+BATCH = 2**13  # paths that are handled at once, so that their arrays stay in the processor's cache
+_RESERVOIR_BATCHES = 32
+_PILOT_PATHS = 512
+_LARGEST_LOG, _LARGEST = 300, 1e100  # a path that goes beyond these has exploded
+
+
+class NormalLaw(NamedTuple):
+    """mean + factor @ (independent normals)."""
+
+    mean: np.ndarray
+    factor: np.ndarray  # (axis, normal)
+
+
+class Transitions(NamedTuple):
+    """Points at one date, and where they go by the next."""
+
+    points: Points
+    arrival: Arrival
+    weights: np.ndarray  # (sample, path)
+
+
+class Samples(ABC):
+    """The source of a tree's training paths."""
+
+    work_bytes = 0  # what it keeps in the workspace
+
+    def __init__(self, walker: Walker, seed: int) -> None:
+        self.walker, self.seed = walker, seed
+
+    @abstractmethod
+    def prepare(self, run: Run) -> None:
+        """Do what must be done once, before any task draws."""
+
+    @abstractmethod
+    def draw(self, k: int, batch: int, size: int, rng: np.random.Generator) -> np.ndarray:
+        """Points (axis, path) at date k. Different batches have different paths, as far as there are any."""
+
+    @abstractmethod
+    def normal_law(self, k: int) -> NormalLaw | None:
+        """The law of the state at date k, if it is known to be Gaussian."""
+
+    @abstractmethod
+    def pilot(self) -> dict[float, np.ndarray]:
+        """A few points at up to three times, for planning. They do not depend on the seed."""
+
+    def transitions(self, k: int, batch: int, size: int, rng: np.random.Generator) -> Transitions:
+        """Each point goes on both ways, with opposite noise."""
+        walker = self.walker
+        points = Points(walker.dynamics, self.draw(k, batch, size, rng), record_kink_arguments=True)
+        noise = walker.noise.draw(rng, size).antithetic()
+        arrival = walker.advance(k, points, noise, record_kink_arguments=True)
+        return Transitions(points, arrival, np.full((2, size), 0.5))
+
+    def _pilot_dates(self) -> list[int]:
+        """A quarter of the way, half of the way, and the horizon."""
+        return sorted({max(self.walker.dates * quarters // 4, 1) for quarters in (1, 2, 4)})
+
+
+def model_samples(walker: Walker, seed: int, paths: int) -> Samples:
+    """Samples of the problem's own dynamics, which no regime drives."""
+    motion = walker.dynamics.motions[0]
+    if motion.gaussian and not motion.limited.any():
+        return GaussianSamples(walker, seed)
+    return ReservoirSamples(walker, seed, paths)
+
+
+class GaussianSamples(Samples):
+    def __init__(self, walker: Walker, seed: int) -> None:
+        super().__init__(walker, seed)
+        motion, mean = walker.dynamics.motions[0], walker.dynamics.origin
+        covariance = np.zeros((len(mean), len(mean)))
+        self._laws = [NormalLaw(mean, covariance[:, :0])]
+        for k in range(walker.dates):
+            h = walker.step_length(k)
+            for part in range(walker.parts):
+                step = motion.law(walker.time(k) + part * h, h)
+                mean = (step.matrix * mean).sum(axis=1) + step.shift
+                covariance = affine(step.matrix, affine(step.matrix, covariance).T) + step.covariance
+            factor = root(covariance)
+            self._laws.append(NormalLaw(mean, factor[:, np.diag(factor) > 0]))
+
+    def prepare(self, run: Run) -> None:
+        """There is nothing to keep."""
+
+    def draw(self, k: int, batch: int, size: int, rng: np.random.Generator) -> np.ndarray:
+        mean, factor = self._laws[k]
+        return affine(factor, rng.standard_normal((factor.shape[1], size)), mean)
+
+    def normal_law(self, k: int) -> NormalLaw:
+        return self._laws[k]
+
+    def pilot(self) -> dict[float, np.ndarray]:
+        walker, rng = self.walker, stream(0, "pilot")
+        return {
+            walker.time(k): checked(self.draw(k, 0, _PILOT_PATHS, rng), walker) for k in self._pilot_dates()
+        }
+
+
+class ReservoirSamples(Samples):
+    _reservoir: Array  # (date, axis, path), once it is prepared
+
+    def __init__(self, walker: Walker, seed: int, paths: int) -> None:
+        super().__init__(walker, seed)
+        d, self._batches = len(walker.dynamics.origin), min(math.ceil(paths / BATCH), _RESERVOIR_BATCHES)
+        shape = (walker.dates + 1, d, self._batches * BATCH)
+        self._field = Field(f"{WORK}/reservoir", ("date", "axis", "path"), shape, (1, d, BATCH))
+        self.work_bytes = 8 * math.prod(shape)
+
+    def prepare(self, run: Run) -> None:
+        def fill(batches: range) -> None:
+            self._reservoir = run.workspace.array(self._field)
+            run.executor.map(ReservoirSamples._fill, self, batches)
+
+        name = (
+            f"a reservoir of {self._batches * BATCH} paths and {self.walker.dates * self.walker.parts} steps"
+        )
+        run_in_stretches(
+            run, Stage(name, "paths", range(self._batches), (self._field.name,)), lambda: self._batches, fill
+        )
+        self._reservoir = run.workspace.array(self._field)
+
+    def draw(self, k: int, batch: int, size: int, rng: np.random.Generator) -> np.ndarray:
+        firsts = (np.arange(batch, batch + math.ceil(size / BATCH)) % self._batches * BATCH).tolist()
+        return np.hstack([self._reservoir[k, :, first : first + BATCH] for first in firsts])[:, :size].copy()
+
+    def normal_law(self, k: int) -> None:
+        return None
+
+    def pilot(self) -> dict[float, np.ndarray]:
+        walker, rng, wanted = self.walker, stream(0, "pilot"), self._pilot_dates()
+        y, found = walker.start(_PILOT_PATHS), {}
+        for k in range(walker.dates):
+            y = checked(walker.move(k, y, walker.noise.draw(rng, _PILOT_PATHS)), walker)
+            if k + 1 in wanted:
+                found[walker.time(k + 1)] = y
+        return found
+
+    def _fill(self, batch: int) -> None:
+        walker, rng = self.walker, stream(self.seed, "reservoir", batch)
+        y = walker.start(BATCH)
+        for k in range(walker.dates + 1):
+            self._reservoir[k, :, batch * BATCH : (batch + 1) * BATCH] = y
+            if k < walker.dates:
+                y = checked(walker.move(k, y, walker.noise.draw(rng, BATCH)), walker)
+
+
+def checked(y: np.ndarray, walker: Walker) -> np.ndarray:
+    """The points (axis, path), unless some have exploded."""
+    is_bounded = np.abs(y).max(axis=1) < np.where(walker.dynamics.log, _LARGEST_LOG, _LARGEST)
+    if not is_bounded.all():
+        name = walker.dynamics.problem.state_names[int(is_bounded.argmin())]
+        raise InputError(
+            f"state.{name}: its paths grow without bound. Check the signs and units of its drift and "
+            "volatility, set a min and a max, or raise method.steps."
+        )
+    return y
