@@ -23,9 +23,9 @@ def read_paths(source: object, solution: Solution, options: Options) -> Given:
     problem, dynamics = solution.problem, solution.dynamics
     names, driven = problem.state_names, _driven_by_regime(dynamics)
     if (driven & dynamics.has_volatility).any():
+        name = names[np.argmax(driven & dynamics.has_volatility)]
         raise InputError(
-            f"paths: the regime drives {names[np.argmax(driven & dynamics.has_volatility)]}, which has noise, "
-            "so its path cannot be given. Use fresh paths."
+            f"paths: the regime drives {name}, which has noise, so its path cannot be given. Use fresh paths."
         )
     needed = [name for name, noisy in zip(names, dynamics.has_volatility, strict=True) if noisy]
     place = str(source) if isinstance(source, str | os.PathLike) else "paths"

@@ -53,9 +53,7 @@ def test_a_lattice_may_go_back_and_forth_between_machines(tmp_path):
     problem, method = plant(), dswitch.Markovian(tolerance=1e-8, steps=12, budget=3e5, checkpoint=2)
     finest = dswitch.solve(problem, method)
     last = f"{finest.sizes['x']} points"
-    interrupt(
-        problem, method, tmp_path, lambda stage, done: stage.label.startswith(last) and done == 6
-    )
+    interrupt(problem, method, tmp_path, lambda stage, done: stage.label.startswith(last) and done == 6)
     with no_room_to_refine(problem, method):
         interrupt(problem, method, tmp_path, lambda stage, done: done == 2)
     assert_same_bits(dswitch.solve(problem, method, store=tmp_path), finest)
