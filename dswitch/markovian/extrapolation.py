@@ -13,7 +13,7 @@ import numpy as np
 from dswitch.markovian.step import InitialValues
 
 _SLOWEST = 0.8  # the largest ratio of one change to the last that is believed
-_NOT_FIRST_ORDER = 0.6  # a ratio that is clearly above 1/2
+_NOT_FIRST_ORDER, _HALF_ORDER = 0.58, 0.5**0.5  # a ratio that is clearly above 1/2, and the next likely one
 # The least error, as a share of the value. Jumps are located, in state and in time, to about 1e-8.
 _LEAST_ERROR, _LEAST_IF_IRREGULAR = 1e-13, 3e-8
 
@@ -42,7 +42,7 @@ class Convergence(NamedTuple):
     @property
     def least_lattices(self) -> int:
         """How many lattices it takes to estimate the error."""
-        return len(self.orders) + 3 if self.irregular else 3
+        return max(len(self.orders), 1) + 3 if self.irregular else 3
 
     def limit(self, lattices: Sequence[InitialValues]) -> Limit:
         """The initial values and their errors, from two lattices or more.
@@ -64,32 +64,34 @@ class Convergence(NamedTuple):
             return Limit(
                 _extrapolated(values, self.orders[:1])[-1], (4 if self.irregular else 2) * changes[-1]
             )
-        slow = _beyond_first_order(changes) if self.orders == (1.0,) else 0.0
+        slow = self._beyond_first_order(changes) if self.orders == (1.0,) else 0.0
         # With few lattices, the change before the last is one of a sequence that is less extrapolated.
         last = changes[-1]
         for order in self.orders[: len(values) - 2]:
             last, values = changes[-1], _extrapolated(values, [order])
             changes = np.abs(np.diff(values, axis=0))
         before, last = changes[-2] if len(changes) > 1 else last, changes[-1]
-        # A sequence whose changes shrink by a ratio r has r / (1 - r) of its last change to go.
+        # A sequence whose changes shrink by a ratio r has r / (1 - r) of its last change to go. The rest is
+        # a margin, for a ratio that rises as a slower term takes over, and for a last change small by chance.
         ratio = min(last.max() / (before.max() or 1), _SLOWEST)
+        to_go = ratio / (1 - ratio) + 2 * ratio
         if self.irregular:
             earlier = changes[-3] if len(changes) > 2 else before
-            error = np.max([last * max(ratio / (1 - ratio), 2), before, earlier / 4], axis=0)
+            error = np.max([last * max(to_go, 2), 1.25 * before, earlier / 4], axis=0)
         else:
-            error = np.maximum(last * max(ratio / (1 - ratio), 1), before / 4)
+            error = np.maximum(last * max(to_go, 1), before / 4)
         error = np.maximum(error, slow)
         least = _LEAST_IF_IRREGULAR if self.irregular else _LEAST_ERROR
         return Limit(values[-1], np.maximum(error, error.max() / 4) + least * np.abs(values[-1]))
 
-
-def _beyond_first_order(changes: np.ndarray) -> np.ndarray | float:
-    """What extrapolation at first order leaves, if the changes (lattice, regime) shrink more slowly."""
-    largest = changes[-4:].max(axis=1)
-    if not largest[0]:
-        return 0.0
-    ratio = min((largest[-1] / largest[0]) ** (1 / (len(largest) - 1)), _SLOWEST)
-    return 1.5 * changes[-2:].mean(axis=0) * (ratio / (1 - ratio) - 1) if ratio > _NOT_FIRST_ORDER else 0.0
+    def _beyond_first_order(self, changes: np.ndarray) -> np.ndarray | float:
+        """What extrapolation at first order leaves, if the changes (lattice, regime) shrink more slowly."""
+        largest = changes[-4:].max(axis=1)
+        ratio = (largest[-1] / largest[0]) ** (1 / (len(largest) - 1)) if largest[0] else 0.0
+        if ratio <= _NOT_FIRST_ORDER:
+            return 0.0
+        ratio = min(max(ratio, _HALF_ORDER) if self.irregular else ratio, _SLOWEST)
+        return np.asarray(1.5 * changes[-2:].mean(axis=0) * (ratio / (1 - ratio) - 1))
 
 
 def _extrapolated(values: np.ndarray, orders: Sequence[float]) -> np.ndarray:
