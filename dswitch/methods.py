@@ -15,7 +15,7 @@ from dswitch.process.dynamics import Dynamics
 DEFAULT_TOLERANCE = 1e-3
 _LEAST = {"steps": 1, "seed": 0, "save": 1, "chunk": 1, "checkpoint": 1, "nodes": 1, "paths": 2}
 MOST_STEPS = 10**8  # about an hour on the smallest lattice
-_MOST = {"steps": MOST_STEPS, "nodes": 10**9, "paths": 10**11}
+_MOST = {"steps": MOST_STEPS, "paths": 10**11}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,7 +134,7 @@ def _checked(option: str, value: Any) -> Any:
     if option in _LEAST:
         count = keys.whole(value, key, _LEAST[option])
         if count > _MOST.get(option, math.inf):
-            raise InputError(f"{key} is {count:,}, over the limit of {_MOST[option]:,}. Lower it.")
+            raise InputError(f"{key} is {count:,}, over its limit of {_MOST[option]:,}. Lower it.")
         return count
     if option in ("tolerance", "budget", "spacing", "radius"):
         return keys.positive(value, key)

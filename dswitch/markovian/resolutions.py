@@ -97,8 +97,8 @@ class Resolutions:
         """The user's steps are equal. Finer ones, which only estimate their error, need not be."""
         if self.steps << resolution.time > MOST_STEPS:
             raise InputError(
-                f"The lattice would take {self.steps << resolution.time:,} steps, over the limit of "
-                f"{MOST_STEPS:,}. Lower decisions or method.points, or give method.steps."
+                f"The plan does not fit: the lattice would take {self.steps << resolution.time:,} steps, "
+                f"over the limit of {MOST_STEPS:,}. Lower method.points, or give method.steps."
             )
         if self.method.steps and not resolution.time:
             return self._timeline or Timeline.even(self.dynamics.problem.horizon, self.steps)

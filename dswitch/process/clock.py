@@ -117,8 +117,14 @@ def _turning_times(problem: Problem, search: Search, splits: tuple[int, ...]) ->
     return search.run(lambda _, times: problem.scope(times, x), 1, edges, splits).position
 
 
+def _acting_between_dates(problem: Problem) -> list[Coefficient]:
+    """The coefficients whose values matter at any time, and not only on decision dates."""
+    own = [c for regime in problem.regimes for c in (regime.profit, *regime.drift, *regime.volatility)]
+    return list(dict.fromkeys(own if problem.decisions else [*own, *problem.costs.values()]))
+
+
 def _expressions_in_time(problem: Problem) -> list[Coefficient]:
-    return [c for c in problem.coefficients if not c.opaque and may_turn(c, problem.names, "t")]
+    return [c for c in _acting_between_dates(problem) if not c.opaque and may_turn(c, problem.names, "t")]
 
 
 def _rough_times(problem: Problem) -> np.ndarray:
@@ -172,7 +178,7 @@ def _scan_values(problem: Problem) -> _Scan:
     x = _trial_states(problem)
     grid = np.linspace(0, problem.horizon, _SCAN + 1)
     found, turns, bends = [np.empty(0)], 0, np.full(_SCAN - 1, 1e-300)
-    for coefficient in (c for c in problem.coefficients if "t" in c.uses):
+    for coefficient in (c for c in _acting_between_dates(problem) if "t" in c.uses):
 
         def at(times: np.ndarray, coefficient: object = coefficient) -> np.ndarray:
             values = np.broadcast_to(problem.scope(times, x)[coefficient], (3, len(times)))

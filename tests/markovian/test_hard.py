@@ -152,8 +152,8 @@ def test_bounds_says_when_the_stated_problem_may_lie_outside():
 def test_limits_are_refused_at_once():
     with pytest.raises(InputError, match=r"14 states move.*at most 12"):
         solver.plan(claim({f"x{a}": W for a in range(14)}, 0), Markovian())
-    for method, option in ((Markovian, "steps"), (Marginal, "paths"), (Marginal, "nodes")):
-        with pytest.raises(InputError, match=f"method.{option} .* over the limit"):
+    for method, option in ((Markovian, "steps"), (Marginal, "paths")):
+        with pytest.raises(InputError, match=f"method.{option} .* over its limit"):
             method(**{option: 1e12})
     result = dswitch.solve(dswitch.load("swing"))
     with pytest.raises(InputError, match="over the limit"):
