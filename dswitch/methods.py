@@ -13,7 +13,7 @@ from dswitch.inputs import keys
 from dswitch.process.dynamics import Dynamics
 
 DEFAULT_TOLERANCE = 1e-3
-_LEAST = {"steps": 1, "seed": 0, "save": 1, "chunk": 1, "checkpoint": 1, "nodes": 1, "paths": 2}
+_LEAST = {"steps": 1, "seed": 0, "save": 1, "chunk": 1, "checkpoint": 1, "nodes": 1, "paths": 2, "levels": 2}
 MOST_STEPS = 10**8  # about an hour on the smallest lattice
 _MOST = {"steps": MOST_STEPS, "paths": 10**11}
 
@@ -28,6 +28,7 @@ class Method:
     tolerance: float | None = None
     seed: int = 0
     checkpoint: int | None = None
+    levels: int | None = None
 
     def __post_init__(self) -> None:
         keys.choice(self.scheme, "method.scheme", ("tuned", "paper"))
@@ -56,6 +57,7 @@ class Markovian(Method):
         tolerance: The error to refine to, relative to the largest initial value. The default is 1e-3.
         seed: Recorded, and the default seed of simulations on the result.
         checkpoint: Steps between checkpoints. By default, some seconds of work.
+        levels: Levels in the grid of a stock. By default, an exact grid if there is one, or else refined.
         points: Points on every axis, or by state. By default they are refined.
         extent: The lattice's (low, high) by state. By default, as far as paths go.
         budget: Refinement stops before a lattice that needs more updates of a value than this (3e10).
@@ -68,7 +70,7 @@ class Markovian(Method):
 
     name = "markovian"
     _ONLY: ClassVar = {
-        "tuned": ("tolerance", "points", "extent", "budget"),
+        "tuned": ("tolerance", "points", "extent", "budget", "levels"),
         "paper": ("spacing", "radius", "quantizer"),
     }
 
@@ -92,13 +94,14 @@ class Marginal(Method):
         tolerance: The relative error to aim for, by the numbers of paths and steps. A miss is reported.
         seed: The seed of every random stream.
         checkpoint: Dates between checkpoints. By default, some seconds of work.
+        levels: Levels in the grid of a stock. By default, an exact grid if there is one, or else refined.
         nodes: Nodes on all dates together, shared out by the paper's rule.
         paths: Paths on which transitions are counted and values are fitted.
         tree: A finished store of this method on the same dynamics, whose grids are used again.
     """
 
     name = "marginal"
-    _ONLY: ClassVar = {"tuned": ("tolerance",)}
+    _ONLY: ClassVar = {"tuned": ("tolerance", "levels")}
 
     nodes: int | None = None
     paths: int | None = None

@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from dswitch.errors import InputError
 from dswitch.marginal.paper import PaperTreePlan
 from dswitch.marginal.plan import TreePlan
 from dswitch.marginal.rule import SolvedTree
@@ -17,7 +18,12 @@ from dswitch.store.schema import Json
 
 
 def make_plan(dynamics: Dynamics, method: Markovian | Marginal) -> Plan:
+    stock = dynamics.problem.stock
+    if method.levels and stock is None:
+        raise InputError("method.levels is the grid of a stock, and the problem has none. Remove it.")
     if method.scheme == "paper":
+        if stock is not None:
+            raise InputError(f"{stock.key}: the paper's schemes take no stock. Remove method.scheme.")
         euler = EulerDynamics(dynamics.problem)
         return (
             PaperLatticePlan(euler, method) if isinstance(method, Markovian) else PaperTreePlan(euler, method)

@@ -1,10 +1,11 @@
-"""The commands simulate, bounds and plot."""
+"""The commands simulate, bounds, sensitivities and plot."""
 
 import contextlib
 import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import dswitch
@@ -40,6 +41,7 @@ def simulate(options: Any) -> None:
                     name: by_regime(found["share"].sel(regime=name, drop=True).rename(operating="regime").T)
                     for name in regimes
                 },
+                **{name: by_regime(found[name]) for name in ("mean_stock", "mean_move") if name in found},
             }
         )
         return
@@ -52,6 +54,10 @@ def simulate(options: Any) -> None:
         for i, name in enumerate(regimes)
     ]
     print_table([["Starting in", *columns, "Switches"], *rows])
+    if "mean_stock" in found:
+        _print_profile(found)
+        if len(regimes) == 1:
+            return
     print("\nShare of the time in each regime\n")
     print_table(
         [
@@ -59,6 +65,66 @@ def simulate(options: Any) -> None:
             *([name, *(f"{share:.1%}" for share in row)] for name, row in by_regime(shares).items()),
         ]
     )
+
+
+def _print_profile(found: xr.Dataset) -> None:
+    """The mean level on a dozen dates."""
+    shown = found["mean_stock"].isel(
+        time=np.unique(np.linspace(0, found.sizes["time"] - 1, 13).round().astype(int))
+    )
+    times, scale = (
+        _labels(shown["date" if "date" in shown.coords else "time"].values),
+        float(abs(shown).max()),
+    )
+    print("\nMean level of the stock, by starting regime\n")
+    rows = [
+        [when, *(figure(x, scale / 100, scale) for x in row)]
+        for when, row in zip(times, shown.T.values, strict=True)
+    ]
+    print_table([["Time", *shown["regime"].values], *rows])
+
+
+def _labels(values: np.ndarray) -> list[str]:
+    """Dates, as short as they can all be; times; or names."""
+    if values.dtype.kind != "M":
+        return [f"{value:.6g}" if values.dtype.kind == "f" else str(value) for value in values]
+    are_days = (values == values.astype("datetime64[D]")).all()
+    return [text.replace("T", " ") for text in np.datetime_as_string(values, "D" if are_days else "m")]
+
+
+def sensitivities(options: Any) -> None:
+    names = options.parameters and [name.strip() for word in options.parameters for name in word.split(",")]
+    with _opened(options) as (result, client):
+        found = dswitch.sensitivities(
+            result,
+            curve=options.curve,
+            by=options.by,
+            parameters=names,
+            paths=options.paths,
+            seed=options.seed,
+            client=client,
+        )
+    slopes, errors = found["delta" if "delta" in found else "sensitivity"], found["standard_error"]
+    dim = str(slopes.dims[1])
+    values = found[dim].values
+    if options.json:
+        labels = values.tolist() if values.dtype.kind == "f" else _labels(values)
+        print_json(
+            {
+                dim: labels,
+                str(slopes.name): by_regime(slopes),
+                "standard_error": by_regime(errors),
+                **found.attrs,
+            }
+        )
+        return
+    scale, rows = float(abs(slopes).max()), []
+    for label, row, row_errors in zip(_labels(values), slopes.T.values, errors.T.values, strict=True):
+        own = float(np.nanmax(np.abs(row))) if dim == "parameter" else scale
+        cells = [(figure(x, e, own), figure(e, e, own)) for x, e in zip(row, row_errors, strict=True)]
+        rows.append([label, *(text for pair in cells for text in pair)])
+    headings = [text for name in found["regime"].values for text in (f"Starting in {name}", "Std error")]
+    print_table([[dim.capitalize(), *headings], *rows])
 
 
 def bounds(options: Any) -> None:

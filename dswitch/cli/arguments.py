@@ -75,6 +75,20 @@ def parser() -> ArgumentParser:
     bounds.description = "Give a 95% interval for the value."
     bounds.add_argument("--paths", type=int, metavar="N", help="fresh paths; by default, some seconds' worth")
 
+    slopes = command(
+        "sensitivities",
+        acting.sensitivities,
+        "give the value's deltas by a curve, by parameters or by the states",
+        _store,
+        _seed,
+        _json,
+        _cluster,
+    )
+    slopes.add_argument("--curve", metavar="NAME", help="a delta for each period of this curve")
+    slopes.add_argument("--by", metavar="PERIOD", help="row (default), day, week, month, quarter or year")
+    slopes.add_argument("--parameters", nargs="+", metavar="NAME", help="a derivative by each of these")
+    slopes.add_argument("--paths", type=int, metavar="N", help="fresh paths; by default, some seconds' worth")
+
     plot = command(
         "plot", acting.plot, "draw the value, the switching regions and simulated operation", _store, _cluster
     )

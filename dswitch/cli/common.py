@@ -52,6 +52,8 @@ def print_json(content: object) -> None:
     def strict(value: object) -> object:
         if isinstance(value, dict):
             return {key: strict(entry) for key, entry in value.items()}
+        if isinstance(value, list):
+            return list(map(strict, value))
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     print(json.dumps(strict(content), indent=2))

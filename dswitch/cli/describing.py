@@ -12,13 +12,18 @@ from dswitch.store.schema import Json
 
 def answer(result: xr.Dataset) -> Json:
     """What `--json` prints of a result."""
-    numbers = {name: by_regime(result[name]) for name in ("initial_value", "initial_error")}
+    names = [
+        "initial_value",
+        "initial_error",
+        *(["intrinsic_value", "intrinsic_error"] if _has_stock(result) else []),
+    ]
+    numbers = {name: by_regime(result[name]) for name in names}
     return numbers | {"method": json.loads(result.attrs["method"]), "warning": result.attrs.get("warning")}
 
 
 def print_values(result: xr.Dataset) -> None:
     values, errors = by_regime(result["initial_value"]), by_regime(result["initial_error"])
-    worst, scale = max(errors.values()), max(map(abs, values.values()))
+    worst, scale = float(result["initial_error"].max()), float(abs(result["initial_value"]).max())
     rows = [
         [
             name,
@@ -27,7 +32,18 @@ def print_values(result: xr.Dataset) -> None:
         ]
         for name, value in values.items()
     ]
-    print_table([["Starting in", "Value", "Error"], *rows])
+    if not _has_stock(result):
+        print_table([["Starting in", "Value", "Error"], *rows])
+        return
+    for row, value, error in zip(
+        rows, result["intrinsic_value"].values, result["intrinsic_error"].values, strict=True
+    ):
+        row.append(figure(value, max(worst, error), scale))
+    print_table([["Starting in", "Value", "Error", "Intrinsic"], *rows])
+
+
+def _has_stock(result: xr.Dataset) -> bool:
+    return "intrinsic_value" in result.data_vars
 
 
 def problem_facts(source: Json) -> dict[str, str]:
@@ -38,6 +54,7 @@ def problem_facts(source: Json) -> dict[str, str]:
     start = " from " + re.sub("T00:00:00$", "", source["start"]) if "start" in source else ""
     return {
         "States": ", ".join(source["state"]),
+        **({"Stock": ", ".join(source["stock"])} if "stock" in source else {}),
         "Regimes": ", ".join(source["regime"]),
         "Horizon": f"{source['horizon']:g}{start}, with {switching}",
     }
@@ -51,4 +68,5 @@ def describe_method(method: Json) -> str:
         sizes = f"{shape} points in {chunks}"
     else:
         sizes = f"{method['nodes']} nodes, {method['paths']} paths"
-    return f"{method['name']}, {method['scheme']} scheme: {method['steps']} steps, {sizes}"
+    levels = f", {method['levels']} levels" if "levels" in method else ""
+    return f"{method['name']}, {method['scheme']} scheme: {method['steps']} steps, {sizes}{levels}"

@@ -16,6 +16,7 @@ class Decision(NamedTuple):
     value: np.ndarray  # v: the value before the switch
     policy: np.ndarray  # the regime j that attains it; a tie stays in i
     costs: Costs
+    trade: object = None  # with a stock, a `stock.Trade`
 
 
 def switch(modes: Modes, continuation: np.ndarray, costs: Costs) -> Decision:
@@ -30,7 +31,7 @@ def switch(modes: Modes, continuation: np.ndarray, costs: Costs) -> Decision:
 
 def switch_into(modes: Modes, decision: Decision) -> None:
     """Fill in a decision's value and policy. Its arrays must be contiguous."""
-    continuation, value, policy, costs = decision
+    continuation, value, policy, costs, _ = decision
     if continuation.ndim != 2:
         continuation, value, policy = (
             array.reshape(len(modes), -1) for array in (continuation, value, policy)

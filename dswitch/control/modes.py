@@ -76,5 +76,6 @@ class Modes:
                     target[m, j] = index.get((j, used + spend, stays[j] - 1), -1)
         gains = [(r.profit.constant, r.terminal.constant) for r in problem.regimes]
         safe = np.array([all(gain is not None and gain >= 0 for gain in pair) for pair in gains])
+        safe &= problem.stock is None  # its limits may force a move at a loss
         regime, spent, lock = (np.array(column) for column in zip(*modes, strict=True))
         return cls(regime, spent, lock, target, np.where(safe, 0.0, -np.inf)[regime])

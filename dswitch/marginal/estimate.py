@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dswitch.control.costs import Costs
 from dswitch.numerics.sampling import Moments, pool, shard_sizes, stream
 from dswitch.paths.duality import BoundJob, bound_shard, pool_bounds
 from dswitch.paths.rollout import rollout
 from dswitch.paths.rule import Rule
 from dswitch.paths.sources import Interval, ModelPaths
-from dswitch.paths.walker import Walker
+from dswitch.paths.walker import Arrival, Walker
 from dswitch.process.points import Points
 from dswitch.runtime.executor import Executor
 from dswitch.runtime.graph import Graph
@@ -31,10 +30,11 @@ class Estimate(NamedTuple):
     value: np.ndarray
     fit_error: np.ndarray  # two standard errors, and the gap to the dual bound
     time_error: np.ndarray  # from the length of the step, and from deciding only at its ends
+    level_error: float = 0.0  # from a stock's grid
 
     @property
     def error(self) -> np.ndarray:
-        return np.asarray(self.fit_error + self.time_error)
+        return np.asarray(self.fit_error + self.time_error + self.level_error)
 
     def relative(self, error: np.ndarray) -> float:
         return float(error.max() / (np.abs(self.value).max() or 1))
@@ -73,7 +73,7 @@ def _halving_gain(job: BoundJob, shard: int, paths: int) -> Moments:
     """What the same switches earn more if each step of the same Brownian paths is cut in two."""
     rule = copy.copy(job.rule)
     source = _TwinnedPaths(rule.walker, stream(job.seed, "halved", shard), paths)
-    starts, each = np.arange(len(rule.dynamics.problem.regimes)), np.arange(paths)
+    control, starts = rule.control, rule.control.feasible_starts
     gain, twins = np.zeros((len(starts), paths)), source.twins
 
     def excess(on_twins: np.ndarray, on_path: np.ndarray) -> np.ndarray:
@@ -81,25 +81,27 @@ def _halving_gain(job: BoundJob, shard: int, paths: int) -> Moments:
         return np.where(np.isfinite(found), found, 0)  # a twin may stray to where a switch is forbidden
 
     for date in rollout(rule, source, starts):
-        action = date.action
-        paid = Costs.at(twins, rule.walker.time(date.k)).paid(
-            np.tile(action.origin, 2), np.tile(action.regime, 2)
+        k, t, action, twice = date.k, rule.walker.time(date.k), date.action, date.action.repeated(2)
+        gain += date.discount * excess(
+            control.payment(twice, twins, k, t), control.payment(action, date.points, k, t)
         )
-        gain -= date.discount * excess(paid, action.cost(date.decision.costs))
-        if date.interval is None:
-            terminal = excess(rule.control.terminal_gains(twins), date.decision.continuation)
-            gain += date.discount * action.holding.pick(terminal)
-        else:
-            gain += (
-                date.discount * excess(date.interval.twins_earned, date.interval.earned)[action.regime, each]
+        if (interval := date.interval) is not None:
+            on_twins = control.profit(twice, k, interval.twins.earned[:, 0], _only(interval.twins.by_level))
+            gain += date.discount * excess(
+                on_twins, control.profit(action, k, interval.earned, interval.by_level)
             )
             twins = source.twins
     return Moments.of(gain)
 
 
+def _only(by_level: np.ndarray | None) -> np.ndarray | None:
+    """Of an arrival with one sample."""
+    return None if by_level is None else by_level[:, 0]
+
+
 @dataclass(kw_only=True)
 class _TwinnedInterval(Interval):
-    twins_earned: np.ndarray  # (regime, twin)
+    twins: Arrival
 
 
 class _TwinnedPaths(ModelPaths):
@@ -110,7 +112,7 @@ class _TwinnedPaths(ModelPaths):
 
     def __init__(self, walker: Walker, rng: np.random.Generator, paths: int) -> None:
         super().__init__(walker, rng, paths)
-        self._finer = Walker(walker.dynamics, walker.timeline, 2 * walker.parts)
+        self._finer = Walker(walker.dynamics, walker.timeline, 2 * walker.parts, walker.levels)
         self.twins = Points(walker.dynamics, walker.start(2 * paths))
 
     def advance(self, k: int, points: Points, regime: np.ndarray) -> _TwinnedInterval:
@@ -121,4 +123,6 @@ class _TwinnedPaths(ModelPaths):
             self._finer.advance(k, self.twins, noise.halved(bridge)),
         )
         self.twins = twins.points
-        return _TwinnedInterval(np.asarray(own.points.y), own.earned[:, 0], twins_earned=twins.earned[:, 0])
+        return _TwinnedInterval(
+            np.asarray(own.points.y), own.earned[:, 0], by_level=_only(own.by_level), twins=twins
+        )

@@ -91,7 +91,7 @@ def leaders(contenders: list[np.ndarray], largest: bool) -> list[np.ndarray]:
 def _payoffs(points: Points, t: float) -> list[Values]:
     """Each payoff that varies, and what decides each kink: the leading contenders, or a margin."""
     problem, scope = points.dynamics.problem, points.scope(t)
-    varying = [payoff for payoff in problem.payoffs if payoff.uses - {"t"}]
+    varying = [payoff for payoff in problem.payoffs if payoff.uses & set(problem.state_names)]
     rows = [scope[payoff] for payoff in varying]
     if scope.kinks:
         order = {c: i for i, c in enumerate([*problem.names.definitions.values(), *problem.payoffs])}

@@ -176,7 +176,7 @@ class PaperTree:
         return Bellman(self.walker, self.control).switch(k, points, continuation)
 
     def _write_values(self, first: int, *dates: NodeValues) -> None:
-        self.tree.write_values(first, list(dates), self.control.modes)
+        self.tree.write_values(first, list(dates), self.control)
 
     def _initial_values(self) -> list[float]:
         return list(self.tree.arrays["value"][0][:, 0].tolist())
@@ -191,5 +191,5 @@ def _pick(stretch: list[Branching], i: int) -> Branching:
 
 
 def _join(*chunks: NodeValues) -> NodeValues:
-    values, policies, coefficients = zip(*chunks, strict=True)
+    values, policies, coefficients, _ = zip(*chunks, strict=True)
     return NodeValues(np.hstack(values), np.hstack(policies), np.concatenate(coefficients))

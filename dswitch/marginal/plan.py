@@ -2,9 +2,11 @@
 asked for."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from dswitch.control.level_choice import choose_levels
 from dswitch.marginal.estimate import Estimate, estimate
 from dswitch.marginal.induction import Fitter
 from dswitch.marginal.reuse import open_tree
@@ -13,6 +15,7 @@ from dswitch.marginal.runner import fill_dates
 from dswitch.marginal.sizing import TunedSizing, refuse_control
 from dswitch.marginal.tree import Tree
 from dswitch.methods import Marginal
+from dswitch.paths.stock_outcome import with_stock
 from dswitch.process.dynamics import Dynamics
 from dswitch.runtime.capacity import Capacity, Footprint
 from dswitch.runtime.run import Run, Stage
@@ -20,6 +23,8 @@ from dswitch.runtime.stretches import run_in_stretches
 from dswitch.store.schema import Json, Outcome
 
 _REFINEMENTS = 3
+_USUAL_ERROR = 2e-3  # of a tree with no tolerance, which a stock's grid should not add much to
+_SMALL_TREE_PATHS = 1024
 
 
 class TreePlan:
@@ -39,7 +44,16 @@ class TreePlan:
 
     def solve(self, run: Run) -> Outcome:
         sizing, tolerance = self._first, self.method.tolerance
-        found, advice = self._estimate(sizing, run), "Raise method.paths or method.steps."
+        grid = choose_levels(
+            self.dynamics.problem,
+            self.method.levels,
+            tolerance or _USUAL_ERROR,
+            partial(self._small_tree_values, run),
+        )
+        if grid.levels is not None:
+            sizing = TunedSizing(self.dynamics, replace(self.method, levels=grid.levels), self._source)
+            sizing.check(run.capacity)
+        found, advice = self._estimate(sizing, run, grid.error), "Raise method.paths or method.steps."
         for _ in range(_REFINEMENTS):
             if tolerance is None or found.relative(found.error) <= tolerance:
                 break
@@ -48,7 +62,7 @@ class TreePlan:
             if not finer.footprint(run.capacity.resources).fits(run.capacity):
                 advice = "A finer tree does not fit in memory or on disk."
                 break
-            sizing, found = finer, self._estimate(finer, run)
+            sizing, found = finer, self._estimate(finer, run, grid.error)
         self._fill(sizing, run)  # an earlier try, with more memory, may have gone on to a finer tree
         warning = ""
         if tolerance is not None and not found.relative(found.error) <= tolerance:
@@ -57,7 +71,24 @@ class TreePlan:
                 f"{found.relative(found.error):.1e} ({found.relative(found.time_error):.1e} of it from the "
                 f"time step) on {sizing}. {advice}"
             )
-        return sizing.outcome(found.value, found.error, warning)
+        return with_stock(
+            sizing.outcome(found.value, found.error, warning), sizing.samples.walker, grid.error
+        )
+
+    def _small_tree_values(self, run: Run, levels: int) -> np.ndarray:
+        """The fit's own initial values. Trees with the same paths differ only by their grids of levels."""
+        small = replace(self.method, levels=levels, paths=_SMALL_TREE_PATHS, nodes=None, tree=None)
+        sizing = TunedSizing(self.dynamics, small, None)
+        name = f"the fit of {sizing}"
+        if run.noted(name) is None:
+            rule, control = self._rule(sizing, run), sizing.control
+            decision = rule.at(0, rule.points(rule.walker.start(1)))
+            value = control.act(control.start(control.feasible_starts, 1), decision).value
+            run.note(name, [np.ravel(np.array(value)).tolist()])
+        return (run.noted(name) or [])[0]
+
+    def _rule(self, sizing: TunedSizing, run: Run) -> TreeRule:
+        return TreeRule(sizing.samples.walker, self.dynamics, sizing.features, self._fill(sizing, run).arrays)
 
     def _finer(self, sizing: TunedSizing, found: Estimate, tolerance: float) -> TunedSizing | None:
         """Four times the paths, or twice the steps, for whichever part of the error is too large."""
@@ -68,22 +99,22 @@ class TreePlan:
         if not (more_steps or more_paths):
             return None
         steps = 2 * sizing.steps if more_steps else sizing.steps
-        options = replace(method, steps=steps, paths=4 * sizing.paths if more_paths else sizing.paths)
+        options = replace(sizing.method, steps=steps, paths=4 * sizing.paths if more_paths else sizing.paths)
         timeline = sizing.timeline.halved(1) if more_steps else sizing.timeline
         return TunedSizing(self.dynamics, options, self._source, timeline)
 
-    def _estimate(self, sizing: TunedSizing, run: Run) -> Estimate:
+    def _estimate(self, sizing: TunedSizing, run: Run, level_error: float) -> Estimate:
         name = f"the value of {sizing}"
         if run.noted(name) is None:
-            tree = self._fill(sizing, run)
-            rule = TreeRule(sizing.samples.walker, self.dynamics, sizing.features, tree.arrays)
+            rule = self._rule(sizing, run)
 
             def work(_: range) -> None:
                 found = estimate(rule, self.method.seed, sizing.paths, run.executor)
-                run.note(name, [row.tolist() for row in found])
+                run.note(name, [row.tolist() for row in found[:3]])
 
             run_in_stretches(run, Stage(f"fresh paths on {sizing}", "fresh paths", range(1)), lambda: 1, work)
-        return Estimate(*run.noted(name) or np.empty((3, 0)))
+        value, fit_error, time_error = run.noted(name) or []
+        return Estimate(value, fit_error, time_error, level_error)
 
     def _fill(self, sizing: TunedSizing, run: Run) -> Tree:
         """Make the workspace hold this tree, if it does not yet."""

@@ -85,7 +85,8 @@ def _write(fitter: Fitter, tree: Tree, first: int, *dates: _Date) -> None:
     for k, date in enumerate(dates, first):
         nodes = Points(tree.dynamics, date.grid.nodes, record_kink_arguments=True)
         decision = fitter.locate(k, date.model, nodes).decision
-        values.append(NodeValues(decision.value, decision.policy, date.model.coefficients))
+        value, policy, *move = fitter.control.saved(k, decision, np.asarray)
+        values.append(NodeValues(value, policy, date.model.coefficients, *move))
     tree.write_grids(first, *(date.grid for date in dates))
     tree.write_counts(first, [date.counts for date in dates if date.counts is not None])
-    tree.write_values(first, values, fitter.control.modes)
+    tree.write_values(first, values, fitter.control)

@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from dswitch.control.control import Control
+from dswitch.control.making import make_control
 from dswitch.errors import InputError
 from dswitch.marginal import regression
 from dswitch.marginal.features import Features, choose_features
@@ -59,8 +59,8 @@ class Sizing(ABC):
     ) -> None:
         self.dynamics, self.method, self.timeline, self.paths = dynamics, method, timeline, paths
         self.dates, self.steps = timeline.steps, timeline.steps * parts
-        self.control = Control(dynamics.problem, dynamics.problem.decisions or self.steps)
-        self.samples = model_samples(Walker(dynamics, timeline, parts), method.seed, paths)
+        self.control = make_control(dynamics.problem, dynamics.problem.decisions or self.steps, method.levels)
+        self.samples = model_samples(Walker(dynamics, timeline, parts, method.levels), method.seed, paths)
         self.pilot = self.samples.pilot()
         self.features = self._features()
         t, y = next(iter(self.pilot.items()))
@@ -74,9 +74,7 @@ class Sizing(ABC):
             stride = (len(source.sizes) - 1) // self.dates
             sizes, stored = source.sizes[::stride], source.tree.arrays["tree/grid"][::stride]
         self.trainer = Trainer(self.samples, self.features, sizes, axes, self.training, stored)
-        self.fields = fields(
-            dynamics.problem, sizes, paths, axes, self.width, self._terms, len(self.control.modes)
-        )
+        self.fields = fields(self.control, sizes, paths, axes, self.width, self._terms)
 
     @property
     @abstractmethod
@@ -129,7 +127,8 @@ class Sizing(ABC):
         return np.hstack(list(self.pilot.values()))
 
     def __str__(self) -> str:
-        return f"a tree of {self.nodes} nodes, {self.paths} paths and {self.steps} steps"
+        levels = f"{self.control.level_count} levels, " if self.control.level_count else ""
+        return f"a tree of {self.nodes} nodes, {levels}{self.paths} paths and {self.steps} steps"
 
     def tree(self, workspace: Workspace) -> Tree:
         return Tree(self.dynamics, {field.name: workspace.array(field) for field in self.fields})

@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dswitch.control.modes import Modes
+from dswitch.control.control import Control
 from dswitch.errors import RunError
 from dswitch.marginal import regression
 from dswitch.marginal.counts import Counts
 from dswitch.marginal.grids import Cells, Grid
-from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Dynamics
 from dswitch.store.reading import fetch
-from dswitch.store.schema import SPARSE, TREE, Field
+from dswitch.store.schema import SPARSE, TREE, Field, choice_field
 
 MODEL = ("solver_projection", "solver_centre", "solver_fit")
 _ENTRIES, _COEFFICIENTS = 2**16, 2**17  # of counts and of the fit, in a chunk
@@ -38,15 +37,17 @@ class Model(Cells):
 class NodeValues(NamedTuple):
     """What is stored of one date's solution."""
 
-    value: np.ndarray  # (mode, node)
-    policy: np.ndarray  # (mode, node)
+    value: np.ndarray  # (mode, node); with a stock, (regime, level, node)
+    policy: np.ndarray  # the same
     coefficients: np.ndarray  # as in `Model`
+    move: np.ndarray | None = None  # with a stock
 
 
 def fields(
-    problem: Problem, sizes: list[int], paths: int, axes: int, features: int, terms: int, modes: int
+    control: Control, sizes: list[int], paths: int, axes: int, features: int, terms: int
 ) -> list[Field]:
     """The arrays of a tree whose dates have grids of these sizes, with `terms` coefficients in each cell."""
+    problem, modes = control.problem, len(control.modes)
     dates, nodes = len(sizes), max(sizes)
     lengths = {
         "time": dates, "node": nodes, "regime": len(problem.regimes), "state": len(problem.states),
@@ -54,6 +55,8 @@ def fields(
         "entry": min(max(a * b for a, b in itertools.pairwise(sizes)), paths),
     }  # fmt: skip
     together = max(_COEFFICIENTS // (nodes * terms * modes), 1)
+
+    choices = (*control.saved_dims.values(), nodes)
 
     def field(name: str, *dims: str, dtype: str = "float64") -> Field:
         shape = tuple(lengths[dim] for dim in dims)
@@ -65,8 +68,10 @@ def fields(
         return Field(name, ("time", *dims), (dates, *shape), chunks, dtype)
 
     return [
-        field("value", "regime", "node"),
-        field("policy", "regime", "node", dtype="int16"),
+        *(
+            choice_field(name, ("time", *control.saved_dims, "node"), (dates, *choices), (together, *choices))
+            for name in control.saved_names
+        ),
         field("weight", "node"),
         field("distortion"),
         *(field(name, "node") for name in problem.state_names),
@@ -120,9 +125,9 @@ class Tree:
         self.write("weight", first + 1, [date.weights for date in counts])
         self.write("distortion", first + 1, [date.distortion for date in counts])
 
-    def write_values(self, first: int, dates: list[NodeValues], modes: Modes) -> None:
-        self.write("value", first, [date.value[modes.starting] for date in dates])
-        self.write("policy", first, [date.policy[modes.starting] for date in dates])
+    def write_values(self, first: int, dates: list[NodeValues], control: Control) -> None:
+        for name in control.saved_names:
+            self.write(name, first, [getattr(date, name)[control.modes.starting] for date in dates])
         self.write("solver_fit", first, [date.coefficients for date in dates])
 
     def _read(self, name: str, first: int, last: int) -> list[np.ndarray]:

@@ -33,12 +33,15 @@ class Continuation:
         self._timed_motion = any(motion.time_dependent for motion in dynamics.motions)
         paying = [i for i, regime in enumerate(regimes) if regime.profit.constant != 0]
         self._changing = [i for i in paying if self._timed_motion or "t" in regimes[i].profit.uses]
+        stock = dynamics.problem.stock
+        self._with_level = [i for i in paying if stock and stock.name in regimes[i].profit.uses]
+        self._levels: np.ndarray | None = None  # at which the steady ones among those were last worked out
         # For a profit's expectation, axes without noise are held still: `Earnings.rate` follows them itself.
         self._held_chains = {
             i: self._transitions[dynamics.motion_of[i]].chain(
                 box, 0.0, tuple(dynamics.earnings.deterministic_axes(i))
             )
-            for i in self._changing
+            for i in {*self._changing, *self._with_level}
             if dynamics.earnings.deterministic_axes(i) and not self._timed_motion
         }
         self._part_chains: dict[int, list[Chain]] = {}
@@ -46,7 +49,7 @@ class Continuation:
         if self._profits is not None:
             steady = [i for i in paying if i not in self._changing]
             self._fill_profits(self._profits, steady, 0.0, self._chains)
-        if not self._changing:
+        if not (self._changing or self._with_level):
             self._part_chains.clear()
 
     @property
@@ -61,11 +64,30 @@ class Continuation:
                 chain or step.chain(self.box, t)
                 for chain, step in zip(chains, self._transitions, strict=True)
             ]
+        if self._with_level and profits is not None:
+            profits = self._profits = self._at_new_levels(profits, t, chains)
         if self._changing and profits is not None:
             profits = profits.copy()
             self._fill_profits(profits, self._changing, t, chains)
         for modes, chain in zip(self._modes_by_motion, chains, strict=True):
             _apply(chain, modes, later, window, out, profits)
+
+    def _at_new_levels(self, profits: np.ndarray, t: float, chains: Sequence[Chain]) -> np.ndarray:
+        """A stock's end levels follow its limits, so even a steady profit may differ from the last date's."""
+        levels = self._profit_levels(t)
+        if self._levels is not None and np.array_equal(levels, self._levels):
+            return profits
+        self._levels, profits = levels, profits.copy()
+        self._fill_profits(profits, [i for i in self._with_level if i not in self._changing], t, chains)
+        return profits
+
+    def _profit_levels(self, t: float) -> np.ndarray:
+        scheme = self.scheme
+        levels = scheme.control.profit_levels(
+            math.floor(t / scheme.dynamics.problem.horizon * scheme.dates + 1e-9)
+        )
+        assert levels is not None
+        return levels
 
     def _fill_profits(
         self, profits: np.ndarray, regimes: list[int], t: float, chains: Sequence[Chain]
@@ -77,10 +99,16 @@ class Continuation:
                 ahead = [self._held_chains.get(i) or self._transitions[g].chain(self.box, t, held)]
             else:
                 ahead = [*self._part_way(g), chains[g]]
-            profits[self.scheme.modes.regime == i] = self._expected_profit(i, t, ahead)
+            levels = self._profit_levels(t) if i in self._with_level else None
+            earned = self._expected_profit(i, t, ahead, levels)
+            profits[self.scheme.modes.regime == i] = earned[-1]
+            if levels is not None:  # the last rows have each regime's profit at each level
+                first = len(profits) - (len(dynamics.problem.regimes) - i) * len(levels)
+                profits[first : first + len(levels)] = earned
 
-    def _expected_profit(self, i: int, t: float, ahead: list[Chain]) -> np.ndarray:
-        """Regime i's discounted profit over the step, by the trapezoid rule on each of its parts.
+    def _expected_profit(self, i: int, t: float, ahead: list[Chain], levels: np.ndarray | None) -> np.ndarray:
+        """Regime i's discounted profit (level, point) over the step, by the trapezoid rule on each of its
+        parts.
 
         `ahead` has the chains from t to the end of each part.
         """
@@ -89,18 +117,18 @@ class Continuation:
         start, end = dynamics.earnings.weights(h)
         end *= math.exp(dynamics.problem.discount * h)  # a chain brings its own discount
         box = scheme.lattice.grown(union(self.box, *(chain[0].window for chain in ahead)), kinks.MARGIN)
-        rates = self._rates(i, box, t, h)
-        earned = (start * rates[0][within(self.box, box)]).reshape(1, -1)
+        rates = self._rates(i, box, t, h, levels)
+        earned = (start * _on(rates[0], self.box, box)).reshape(rates.shape[1], -1)
         if not end:
             return earned
         for j, chain in enumerate(ahead, 1):
             window = chain[0].window
-            weighted = end * rates[-1][within(window, box)]
+            weighted = end * _on(rates[-1], window, box)
             if j < scheme.parts:
-                rates = self._rates(i, box, t + j * h, h) if timed else rates
-                weighted += start * rates[0][within(window, box)]
+                rates = self._rates(i, box, t + j * h, h, levels) if timed else rates
+                weighted += start * _on(rates[0], window, box)
             total = np.empty(earned.shape)
-            _apply(chain, np.zeros(1, int), weighted[None], window, total, earned)
+            _apply(chain, np.arange(len(weighted)), weighted, window, total, earned)
             earned = total
         return earned
 
@@ -113,23 +141,34 @@ class Continuation:
             ]
         return self._part_chains[g]
 
-    def _rates(self, i: int, box: Box, t: float, h: float) -> np.ndarray:
-        """The profit rate (end, *box) that the step's start takes and, if it differs, that its end takes."""
+    def _rates(self, i: int, box: Box, t: float, h: float, levels: np.ndarray | None) -> np.ndarray:
+        """The profit rate (end, level, *box) that the step's start takes and, if it differs, that
+        its end takes."""
         scheme, dynamics, lattice = self.scheme, self.scheme.dynamics, self.scheme.lattice
         profit = dynamics.problem.regimes[i].profit
         ends = (False, True) if dynamics.earnings.ends_differ(i, t, h) else (False,)
 
+        shape = (len(ends), 1 if levels is None else len(levels), *extents(box))
+
         def rate(y: list[np.ndarray]) -> np.ndarray:
             points = Points(dynamics, y)
+            if levels is not None:
+                points = points.with_level(levels.reshape(-1, *[1] * y[0].ndim))
             found = np.array([dynamics.earnings.rate(points, i, t, h, end) for end in ends], float)
-            return found.reshape(len(ends), *(found.shape[1:] or [1] * y[0].ndim))
+            return found.reshape(
+                shape[0] * shape[1], *(found.shape[1 + (levels is not None) :] or [1] * y[0].ndim)
+            )
 
         if sharp := scheme.survey.profits.get(i):
-            return averages.averaged(rate, [profit], dynamics, t + h / 2, lattice, box, sharp)
+            return averages.averaged(rate, [profit], dynamics, t + h / 2, lattice, box, sharp).reshape(shape)
         rates = rate(lattice.mesh(box))
         if (profit.rough or profit.opaque) and (axes := smoothed_axes(scheme, [profit])):
             rates = kinks.band_limited(rates, rate, lattice, box, axes, every_step=i in self._changing)
-        return np.broadcast_to(rates, (len(ends), *extents(box)))
+        return np.broadcast_to(rates.reshape(*shape[:2], *rates.shape[1:]), shape)
+
+
+def _on(rows: np.ndarray, box: Box, outer: Box) -> np.ndarray:
+    return rows[(slice(None), *within(box, outer))]
 
 
 def smoothed_axes(scheme: Scheme, coefficients: Sequence[Coefficient]) -> list[int]:

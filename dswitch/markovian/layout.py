@@ -13,7 +13,7 @@ from dswitch.markovian.weights import QUINTIC
 from dswitch.methods import Markovian
 from dswitch.runtime.capacity import PROCESS_BYTES, Capacity, Footprint
 from dswitch.runtime.executor import Resources
-from dswitch.store.schema import WORK, Field
+from dswitch.store.schema import WORK, Field, choice_field
 
 _CHUNK_VALUES = 2**20  # or runs of weights
 _BLOCK_VALUES = 2**24  # larger blocks are no faster
@@ -112,14 +112,17 @@ class Layout:
 
     def fields(self) -> list[Field]:
         states, dates = tuple(self.scheme.dynamics.problem.state_names), len(self.saved)
-        together = self.dates_per_chunk
+        together, control = self.dates_per_chunk, self.scheme.control
+        dims, rows = ("time", *control.saved_dims, *states), control.saved_dims.values()
+        shape, chunks = (dates, *rows, *self.shape), (together, *rows, *self.chunk)
         return [
-            Field(name, ("time", dim, *states), (dates, n, *self.shape), (together, n, *self.chunk), dtype)
-            for name, dim, n, dtype in (
-                ("value", "regime", self._regimes, "float64"),
-                ("policy", "regime", self._regimes, "int16"),
-                ("solver_continuation", "solver_mode", self.modes, "float64"),
-            )
+            *(choice_field(name, dims, shape, chunks) for name in control.saved_names),
+            Field(
+                "solver_continuation",
+                ("time", "solver_mode", *states),
+                (dates, self.modes, *self.shape),
+                (together, self.modes, *self.chunk),
+            ),
         ]
 
     def checkpoint(self, prefix: str, k: int) -> Field:
@@ -205,8 +208,11 @@ class Layout:
 
     @property
     def _date_bytes(self) -> int:
-        """A value and a policy for each regime, and a continuation value for each mode."""
-        return self._points * ((8 + 2) * self._regimes + 8 * self.modes)
+        """A value, a policy and any move for each regime and level, and a continuation value for
+        each mode."""
+        control = self.scheme.control
+        each = 8 * len(control.saved_names) - 6
+        return self._points * (each * math.prod(control.saved_dims.values()) + 8 * self.modes)
 
     @property
     def _held_bytes(self) -> float:

@@ -24,6 +24,7 @@ def resolved_method(layout: Layout, options: Json) -> Json:
         "extent": {name: pair.tolist() for name, pair in zip(names, ends, strict=True)},
         "log": dynamics.log_names,
         "modes": layout.modes,
+        **({"levels": scheme.control.level_count} if dynamics.problem.stock else {}),
         "chunks": layout.chunks,
         "save": len(layout.saved),
     }

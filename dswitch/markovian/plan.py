@@ -4,10 +4,14 @@ import math
 
 import numpy as np
 
+from dswitch.control.level_choice import choose_levels
 from dswitch.markovian.outcome import outcome, resolved_method
 from dswitch.markovian.refine import Refined, first_answer, refine
-from dswitch.markovian.resolutions import Resolutions
+from dswitch.markovian.resolutions import Resolution, Resolutions
+from dswitch.markovian.solving import initial_values
 from dswitch.methods import Markovian
+from dswitch.paths.stock_outcome import with_stock
+from dswitch.paths.walker import Walker
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.timeline import Timeline
 from dswitch.runtime.capacity import Capacity, Footprint
@@ -37,9 +41,22 @@ class LatticePlan:
         return resolved_method(self._first, self._options)
 
     def solve(self, run: Run) -> Outcome:
-        found = refine(self._resolutions, run)
+        resolutions = self._resolutions
+
+        def on_coarsest(levels: int) -> np.ndarray:
+            resolutions.levels = levels
+            return initial_values(resolutions.layout(Resolution(resolutions.first, 0)), run).best
+
+        grid = choose_levels(self.dynamics.problem, self.method.levels, resolutions.tolerance, on_coarsest)
+        resolutions.levels = grid.levels
+        found = refine(resolutions, run, grid.error)
         warning = f"{self._missed_tolerance(found)} {found.remark}".strip()
-        return outcome(found.layout, self._options, found.value, found.error, warning)
+        solved = outcome(found.layout, self._options, found.value, found.error, warning)
+        if grid.levels is None:
+            return solved
+        dates = Timeline.even(self.dynamics.problem.horizon, found.layout.scheme.dates)
+        walker = Walker(self.dynamics, dates, solved.method["steps"] // dates.steps, grid.levels)
+        return with_stock(solved, walker, grid.error)
 
     def _missed_tolerance(self, found: Refined) -> str:
         method, relative = self.method, found.error.max() / (np.abs(found.value).max() or 1)
@@ -48,7 +65,12 @@ class LatticePlan:
         if is_met or not (is_asked_for or relative > _MEANINGLESS):
             return ""
         reached = "could not be estimated" if math.isnan(relative) else f"is estimated at {relative:.1e}"
+        problem, fixed = self.dynamics.problem, self._resolutions.domain.fixed
+        held = [s.name for s, is_fixed in zip(problem.states, fixed, strict=True) if is_fixed]
+        hint = ""
+        if held and self.dynamics.controlled and problem.stock is None:
+            hint = f" If {held[0]} is the level of a store or a contract, a [stock] table will do far better."
         return (
             f"The tolerance of {self._resolutions.tolerance:g} was not met: "
-            f"the relative error {reached}, and {found.obstacle}."
+            f"the relative error {reached}, and {found.obstacle}.{hint}"
         )

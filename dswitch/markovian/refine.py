@@ -1,12 +1,14 @@
 """Refinement to a tolerance, and the estimate of the error that is left.
 
-The error has four parts, which are added: the lattice's range, the time step where that is not refined
+The error has five parts, which are added: a stock's grid of levels, the lattice's range, the time step where
+that is not refined
 with the spacing, any detail of the problem that the lattices were too coarse to see, and the distance of
 the finest lattices from their limit.
 """
 
 import contextlib
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,16 +67,17 @@ def first_answer(resolutions: Resolutions) -> Resolution:
     )
 
 
-def refine(resolutions: Resolutions, run: Run) -> Refined:
+def refine(resolutions: Resolutions, run: Run, level_error: float = 0.0) -> Refined:
     """Solve on finer and finer lattices until the tolerance is met. The last one's fields are saved."""
     method = resolutions.method
     is_crowded = resolutions.crowding.prod() >= _CROWDED and not (
         resolutions.pinned or method.steps or method.extent
     )
     if is_crowded and (problem := decorrelated(resolutions.dynamics)):
-        found = _Refinement(Resolutions(Dynamics(problem), method), run, saves=False).result()
+        independent = Resolutions(Dynamics(problem), replace(method, levels=resolutions.levels))
+        found = _Refinement(independent, run, saves=False).result(level_error)
         return _Refinement(resolutions, run).fields_for(found)
-    return _Refinement(resolutions, run).result()
+    return _Refinement(resolutions, run).result(level_error)
 
 
 class _Refinement:
@@ -87,11 +90,11 @@ class _Refinement:
         orders = (0.5, 1.0) if resolutions.overshoots else (1.0,)
         self.convergence = Convergence(orders if self.extrapolates else (), resolutions.irregular)
 
-    def result(self) -> Refined:
+    def result(self, level_error: float) -> Refined:
         resolutions = self.resolutions
         coarsest = self._widen_domain()
         step = _TimeStep(None, 0.0) if self.extrapolates else self._choose_step(coarsest)
-        other_errors = coarsest.range_error + step.error
+        other_errors = coarsest.range_error + step.error + level_error
         if resolutions.pinned:
             found = self._on_given_points()
         else:
@@ -100,6 +103,8 @@ class _Refinement:
         if not obstacle and other_errors.max() > resolutions.allowed(found.value) / 2:
             extent = "the lattice's extent cuts off paths that matter"
             obstacle = "method.steps fixes the time step" if resolutions.method.steps else extent
+            if level_error > other_errors.max() / 2:
+                obstacle = "the stock's grid is too coarse: raise method.levels"
         return found._replace(error=found.error + other_errors, obstacle=obstacle)
 
     def fields_for(self, found: Refined) -> Refined:

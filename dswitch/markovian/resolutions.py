@@ -23,6 +23,7 @@ from dswitch.process.timeline import Timeline
 
 MOST_AXES = 12
 _FEW_LEAPS = 8
+_FIRST_WITH_A_STOCK = -3  # in three states or more, where every point holds a whole grid of levels
 # Between decisions the error is of fourth order in the spacing, so each of these tolerances that is
 # exceeded starts one resolution coarser.
 _LOOSE_TOLERANCES = (3e-4, 3e-3)
@@ -45,6 +46,7 @@ class Resolutions:
 
     Attributes:
         pinned: Whether the user gave the points. Resolution(0, 0) is then the user's lattice.
+        levels: Those of a stock's grid, or None for the usual number.
         first: The `space` of the coarsest resolution.
         rough: Whether a profit may have a kink or a jump.
         overshoots: Whether switching is free, and may be best at a jump or a cap of a cost.
@@ -56,6 +58,7 @@ class Resolutions:
         """`timeline` gives the dates of method.steps, if they are not equal."""
         self.dynamics, self.method, self._timeline = dynamics, method, timeline
         problem, names = dynamics.problem, dynamics.problem.state_names
+        self.levels = method.levels
         self.tolerance = method.tolerance or DEFAULT_TOLERANCE
         check_axes(dynamics)
         # Far enough that the normal's tail is below the tolerance.
@@ -153,7 +156,9 @@ class Resolutions:
 
     def _layout(self, lattice: Lattice, timeline: Timeline) -> Layout:
         return Layout(
-            TunedScheme(self.dynamics, lattice, timeline, self.survey), self.method, self.domain.sample
+            TunedScheme(self.dynamics, lattice, timeline, self.survey, self.levels),
+            self.method,
+            self.domain.sample,
         )
 
     def _has_awkward_limit(self) -> bool:
@@ -197,6 +202,8 @@ class Resolutions:
 
     def _first_resolution(self) -> int:
         names = self.dynamics.problem.state_names
+        if not self.pinned and self.dynamics.problem.stock and len(names) > 2 and not self.irregular:
+            return _FIRST_WITH_A_STOCK
         if not self.pinned:
             smooth = can_leap(self.dynamics) and not (self.rough or self.irregular or self.domain.fixed.any())
             return (

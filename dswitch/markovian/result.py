@@ -1,5 +1,7 @@
 """What the policy tools need of a Markovian result, in either scheme."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
@@ -16,6 +18,7 @@ from dswitch.store.schema import Json
 
 _CONTINUATION = "solver_continuation"
 _LEAST_POINTS = 4  # that `method.points` accepts
+_STOCK_VALUES = 2**26  # on all dates together, when a lattice with a stock is solved again
 
 
 class SolvedLattice:
@@ -42,10 +45,14 @@ class SolvedLattice:
     def plan_with_every_date(self, walker: Walker) -> Plan:
         method = self._method
         names = [name for name in method["points"] if name not in self.flat_states]
+        # A stock's lattice is made coarser if it must be. That costs its policy only at second order.
+        values = (walker.dates + 1) * method["modes"] * math.prod(method["points"].values())
+        shrink = min((_STOCK_VALUES / values) ** (1 / max(len(names), 1)), 1) if "levels" in method else 1
         again = Markovian(
+            levels=method.get("levels"),
             steps=method["steps"],
             save=walker.dates + 1,
-            points={name: max(method["points"][name], _LEAST_POINTS) for name in names},
+            points={name: max(round(shrink * method["points"][name]), _LEAST_POINTS) for name in names},
             extent={name: method["extent"][name] for name in names},
         )
         return LatticePlan(self.space, again, None if walker.timeline.is_even else walker.timeline)

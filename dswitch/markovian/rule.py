@@ -15,6 +15,7 @@ from dswitch.store.reading import fetch
 from dswitch.store.workspace import Array
 
 _WHOLE = 2**19  # values that are read together; of a larger date, only the box around the points is
+_MANY_ROWS = 16
 
 
 class LatticeRule(Rule):
@@ -42,6 +43,8 @@ class LatticeRule(Rule):
             block = plain(fetch(self._array, (slice(first, first + together), slice(None), *within(box))))
             self._held = (first, block, window)
         values = block[i - first].reshape(len(self.modes), -1)
+        if len(values) > _MANY_ROWS and positions.shape[1] * weights.CUBIC ** len(window) > values.shape[1]:
+            return weights.interpolate_rows(values.T.copy(), positions, lattice.geometry, np.array(window))
         return weights.interpolate(values, positions, lattice.geometry, np.array(window))
 
     def out_of_range(self, k: int, points: Points) -> np.ndarray:

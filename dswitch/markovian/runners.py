@@ -35,7 +35,7 @@ class _WholeLattice:
     """`induction.Steps` on arrays."""
 
     def __init__(self, stretch: Stretch) -> None:
-        self.block = Block(stretch.scheme, stretch.scheme.lattice.whole)
+        self.block = stretch.block(stretch.scheme.lattice.whole)
         self.recorder = Recorder(stretch, self.block)
 
     def at_horizon(self) -> np.ndarray:
@@ -151,7 +151,7 @@ def _windows(shared: tuple[Scheme, list[int]], box: Box) -> list[Box]:
 
 
 def _prepare(stretch: Stretch, block: Block | Box) -> Block:
-    return block if isinstance(block, Block) else Block(stretch.scheme, block)
+    return block if isinstance(block, Block) else stretch.block(block)
 
 
 def _cut(values: np.ndarray, part: tuple[slice, ...]) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dswitch.control.control import Control
+from dswitch.control.making import make_control
 from dswitch.markovian import kinks
 from dswitch.markovian.lattice import Box, Lattice, union
 from dswitch.markovian.passes import Pass
@@ -49,11 +49,13 @@ class Scheme:
         smoothed: The axes on which kinks and jumps are corrected, because every regime has noise there.
     """
 
-    def __init__(self, dynamics: Dynamics, lattice: Lattice, timeline: Timeline) -> None:
+    def __init__(
+        self, dynamics: Dynamics, lattice: Lattice, timeline: Timeline, levels: int | None = None
+    ) -> None:
         self.dynamics, self.lattice, self.timeline = dynamics, lattice, timeline
         self.steps, self.h = timeline.steps, max(timeline.lengths)
         self.dates = dynamics.problem.decisions or timeline.steps
-        self.control = Control(dynamics.problem, self.dates)
+        self.control = make_control(dynamics.problem, self.dates, levels)
         self.modes = self.control.modes
         self.parts, self.smoothed, self.survey = 1, list[int](), Survey()
         self.transitions = self.operators(self.h)
@@ -104,12 +106,19 @@ class TunedScheme(Scheme):
     """Exact steps compose, so where it can, this takes one step, a *leap*, from each decision to the next.
     The finer steps that were asked for then only sample the profit."""
 
-    def __init__(self, dynamics: Dynamics, lattice: Lattice, timeline: Timeline, survey: Survey) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        lattice: Lattice,
+        timeline: Timeline,
+        survey: Survey,
+        levels: int | None = None,
+    ) -> None:
         problem = dynamics.problem
         leap = Timeline.even(problem.horizon, problem.decisions or 1)
-        super().__init__(dynamics, lattice, leap if can_leap(dynamics) else timeline)
+        super().__init__(dynamics, lattice, leap if can_leap(dynamics) else timeline, levels)
         if self.timeline != timeline and any(step.kind is Kind.GENERAL for step in self.transitions):
-            super().__init__(dynamics, lattice, timeline)  # its few nodes need short steps
+            super().__init__(dynamics, lattice, timeline, levels)  # its few nodes need short steps
         self.parts, self.survey = timeline.steps // self.steps, survey
         self.smoothed = [
             a for a in range(len(lattice.axes)) if all(m.has_volatility[a] for m in dynamics.motions)

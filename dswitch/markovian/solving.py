@@ -6,7 +6,7 @@ from dswitch.markovian.lattice import Shape
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.runners import BlockRunner, run_alone
 from dswitch.markovian.step import InitialValues
-from dswitch.markovian.stretch import SavedFields, Stretch
+from dswitch.markovian.stretch import Stretch
 from dswitch.runtime.run import Run, Stage
 from dswitch.runtime.stretches import run_in_stretches
 
@@ -34,7 +34,9 @@ def _name(layout: Layout) -> str:
 
 
 def _label(layout: Layout) -> str:
-    return f"{'x'.join(map(str, layout.shape))} points, {layout.scheme.steps * layout.scheme.parts} steps"
+    scheme = layout.scheme
+    levels = f", {scheme.control.level_count} levels" if scheme.control.level_count else ""
+    return f"{'x'.join(map(str, layout.shape))} points{levels}, {scheme.steps * scheme.parts} steps"
 
 
 def _solve(layout: Layout, run: Run, save: bool) -> None:
@@ -54,7 +56,7 @@ def _solve(layout: Layout, run: Run, save: bool) -> None:
             workspace.array(layout.checkpoint(prefix, k)) if 0 < k <= scheme.steps else None
             for k in (dates[0] + 1, dates[-1])
         )
-        kept = SavedFields(*map(workspace.array, fields)) if save else None
+        kept = list(map(workspace.array, fields)) if save else None
         saved = {k: i for k, i in layout.saved.items() if k in dates} if save else {}
         stretch = Stretch(scheme, dates, source, target, kept, saved, layout.dates_per_chunk)
         size = layout.block(run.executor.resources)

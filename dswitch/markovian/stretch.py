@@ -1,7 +1,6 @@
 """One block's work in one stretch of steps: reading the checkpoint, stepping, and writing what is kept."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,16 +9,9 @@ from dswitch.errors import InputError
 from dswitch.markovian.lattice import Box, within
 from dswitch.markovian.scheme import Scheme
 from dswitch.markovian.step import Block, InitialValues
+from dswitch.markovian.stock_step import StockBlock
 from dswitch.runtime.run import read_checkpoint
 from dswitch.store.workspace import Array
-
-
-class SavedFields(NamedTuple):
-    """The result's arrays, each by (date, regime or mode, *lattice)."""
-
-    value: Array
-    policy: Array
-    continuation: Array
 
 
 @dataclass
@@ -30,9 +22,13 @@ class Stretch:
     dates: range  # falling
     source: Array | None  # the checkpoint of the date after them; None if they start at the horizon
     target: Array | None  # the checkpoint of the last of them; None if that is date 0
-    fields: SavedFields | None
+    fields: list[Array] | None  # as `Layout.fields` lists them
     saved: dict[int, int]  # for each of the dates that is kept, its index in the fields
     dates_per_chunk: int  # of the fields
+
+    def block(self, box: Box) -> Block:
+        has_stock = self.scheme.dynamics.problem.stock is not None
+        return StockBlock(self.scheme, box, self.saved) if has_stock else Block(self.scheme, box)
 
     def read(self, window: Box) -> np.ndarray:
         """The values (mode, *window) that the stretch starts from."""
@@ -56,23 +52,23 @@ class Recorder:
             self._initial = block.initial_values(decision.continuation)
         if stretch.fields is None or k not in stretch.saved:
             return
-        value, policy, continuation = (
-            array.reshape(block.shape)[block.own]
-            for array in (decision.value, decision.policy, decision.continuation)
-        )
-        starting = stretch.scheme.modes.starting
-        value, policy = value[starting], policy[starting]
+
+        def own(rows: np.ndarray) -> np.ndarray:
+            return rows.reshape(block.shape)[block.own]
+
+        parts = stretch.scheme.control.saved(k * stretch.scheme.dates // stretch.scheme.steps, decision, own)
         if self._outside is not None:
-            value, policy = (
-                np.where(self._outside, np.nan, value),
-                np.where(self._outside, np.int16(-1), policy),
-            )
+            parts = [
+                np.where(self._outside, np.nan, parts[0]),
+                np.where(self._outside, np.int16(-1), parts[1]),
+            ]
+        parts.append(own(decision.continuation))
         self._index = stretch.saved[k]
         if stretch.dates_per_chunk == 1:
-            for array, part in zip(stretch.fields, (value, policy, continuation), strict=True):
-                array[(self._index, *self._region)] = part
+            for array, part in zip(stretch.fields, parts, strict=True):
+                array[(self._index, ..., *self._region[1:])] = part
             return
-        self._waiting.append([value.copy(), policy.copy(), continuation.copy()])
+        self._waiting.append([part.copy() for part in parts])
         if self._index % stretch.dates_per_chunk == 0:
             self._flush()
 
@@ -98,5 +94,5 @@ class Recorder:
         for array, parts in zip(
             self._stretch.fields, zip(*reversed(self._waiting), strict=True), strict=True
         ):
-            array[(dates, *self._region)] = np.stack(parts)
+            array[(dates, ..., *self._region[1:])] = np.stack(parts)
         self._waiting = []

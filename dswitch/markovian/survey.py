@@ -128,7 +128,15 @@ class _Surveyor:
                 if free or not self._is_averaged(scan, found.profits.get(i)):
                     self._require(scan, duration=problem.horizon)
 
-        for scan in (*costs, *gains, *profits):
+        # A stock's choice is made at the lattice's points, with no averaging, so it must see its prices.
+        prices = self._scans([problem.stock.buy, problem.stock.sell]) if problem.stock else []
+        if problem.stock:
+            found.irregular |= any(map(self._is_sharp, (*prices, *costs)))
+            for scan in (*prices, *costs):
+                self._require(scan, duration=math.inf)
+            found.costs = None
+
+        for scan in (*costs, *gains, *profits, *prices):
             self._note_remote(scan)
         general = [motion.regime for motion in self.dynamics.motions if not motion.gaussian]
         for scan in self._scans([c for regime in general for c in (*regime.drift, *regime.volatility)]):

@@ -197,3 +197,28 @@ def interpolate(
                 total += share[c] * line
             out[field, p] = total
     return out
+
+
+@kernel
+def interpolate_rows(
+    values: np.ndarray, positions: np.ndarray, geometry: np.ndarray, window: np.ndarray
+) -> np.ndarray:
+    """As `interpolate`, from values (flat window, field). With many fields, this is far faster."""
+    (d, n), fields = positions.shape, values.shape[1]
+    index, share, weights = np.empty(CUBIC**d, np.int64), np.empty(CUBIC**d), np.empty(QUINTIC)
+    out, length = np.empty((fields, n)), window[d - 1, 1] - window[d - 1, 0]
+    tile = np.empty((LANES, fields))
+    for start in range(0, n, LANES):
+        tile[:] = 0.0
+        for p in range(min(LANES, n - start)):
+            filled, first, count = _lines(positions, start + p, geometry, window, index, share, weights)
+            total = tile[p]
+            for c in range(filled):
+                for i in range(count):
+                    weight, row = share[c] * weights[i], values[index[c] * length + first + i]
+                    for field in range(fields):
+                        total[field] += weight * row[field]
+        for field in range(fields):
+            for p in range(min(LANES, n - start)):
+                out[field, start + p] = tile[p, field]
+    return out

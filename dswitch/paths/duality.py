@@ -9,6 +9,9 @@ path, take an unbiased estimate Ĉ of E[profit + discounted v at date k + 1]. Wi
 Lower bound: the rule's own policy, for which each term is Ĉ - C.
 Upper bound: on each path, the largest sum over all sequences of modes, chosen in hindsight. This is the
 martingale dual (Rogers 2002; Haugh and Kogan 2004). Both have only as much noise as C has error.
+
+With a stock, v is linear between the grid's levels. So a policy that is between two of them also earns the
+difference between its choice's own value and that v.
 """
 
 import copy
@@ -17,6 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dswitch.control.hindsight import make_hindsight
+from dswitch.control.stock import StockControl
 from dswitch.numerics.sampling import Moments, pool, stream
 from dswitch.paths.look_ahead import look_ahead
 from dswitch.paths.rollout import Date, cohorts, rollout
@@ -26,6 +31,8 @@ from dswitch.process.noise import Noise
 from dswitch.process.points import Points
 
 _LEAST_SHARD = 64
+_STOCK_VALUES = 2**19  # rows times samples that a shard with a stock works on at once
+_STOCK_INCREMENTS = 2**26  # and rows times dates times paths that it keeps
 
 
 class BoundJob(NamedTuple):
@@ -40,7 +47,12 @@ class BoundJob(NamedTuple):
     @property
     def shard(self) -> int:
         """The most paths in a shard."""
-        return max(self.rule.batch // (self.rule.walker.noise.quadrature_size(self.inner) + 1), _LEAST_SHARD)
+        rule, samples = self.rule, self.rule.walker.noise.quadrature_size(self.inner) + 1
+        if rule.dynamics.problem.stock is None:
+            return max(rule.batch // samples, _LEAST_SHARD)
+        rows = len(rule.modes)
+        most = max(min(_STOCK_VALUES // rows, rule.batch) // samples, _LEAST_SHARD)
+        return max(min(most, _STOCK_INCREMENTS // (rows * rule.walker.dates)), 2)
 
 
 class PathBounds(NamedTuple):
@@ -69,27 +81,33 @@ def pool_bounds(*shards: Bounds) -> Bounds:
 
 def path_bounds(job: BoundJob, shard: int, paths: int, origin: np.ndarray) -> PathBounds:
     """On paths that start at `origin`."""
-    found = [_cohort(job, shard, paths, origin, starts) for starts in cohorts(job.rule.dynamics)]
+    found = [_cohort(job, shard, paths, origin, starts) for starts in cohorts(job.rule.walker)]
     return PathBounds(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _cohort(job: BoundJob, shard: int, paths: int, origin: np.ndarray, starts: np.ndarray) -> PathBounds:
     rule = copy.copy(job.rule)
     source = _BranchingPaths(rule, stream(job.seed, job.purpose, shard), paths, origin, job.inner)
+    control = rule.control
     for date in rollout(rule, source, starts):
+        action, decision = date.action, date.decision
         if date.k == 0:
-            lower = date.decision.value[starts]
-            hindsight = None if rule.dynamics.controlled else rule.control.hindsight(starts, lower)
+            lower = decision.value[starts] if action.value is None else action.value.copy()
+            hindsight = None if rule.dynamics.controlled else make_hindsight(control, starts, lower)
             skipping = _Skipping(rule, starts, lower) if job.every_second_date else None
+        elif action.value is not None:
+            lower += date.discount * (action.value - date.held.pick(decision.value))
         if date.interval is None:
             break
-        residual = date.interval.expected - date.decision.continuation
-        lower += date.discount * date.action.holding.pick(residual)
+        residual = date.interval.expected - decision.continuation
+        lower += date.discount * action.holding.pick(residual)
+        if isinstance(control, StockControl):
+            lower += date.discount * control.level_profit(residual, date.held, action.regime)
         if hindsight is not None:
-            hindsight.advance(date.decision, date.decision.continuation + residual, date.discount)
+            hindsight.advance(decision, decision.continuation + residual, date.discount)
         if skipping is not None:
             skipping.advance(date, residual)
-    upper = np.full(lower.shape, np.nan) if hindsight is None else hindsight.best
+    upper = np.full(lower.shape, np.nan) if hindsight is None else hindsight.best(decision)
     return PathBounds(lower, upper, np.zeros(lower.shape) if skipping is None else lower - skipping.value)
 
 

@@ -23,4 +23,6 @@ def look_ahead(
     values = later.value.reshape(len(modes), *arrival.earned.shape[1:])
     expected = discount * np.einsum("msp,sp->mp", values[:, :counted], weights)
     expected += np.einsum("isp,sp->ip", arrival.earned[:, :counted], weights)[modes.regime]
+    if arrival.by_level is not None:
+        expected[-len(arrival.by_level) :] = np.einsum("lsp,sp->lp", arrival.by_level[:, :counted], weights)
     return np.asarray(expected)

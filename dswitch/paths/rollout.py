@@ -10,10 +10,10 @@ from typing import Generic
 import numpy as np
 
 from dswitch.control.choice import Decision
-from dswitch.control.control import Action
+from dswitch.control.control import Action, Holding
 from dswitch.paths.rule import Rule
 from dswitch.paths.sources import IntervalKind, PathSource
-from dswitch.process.dynamics import Dynamics
+from dswitch.paths.walker import Walker
 from dswitch.process.points import Points
 
 
@@ -25,6 +25,7 @@ class Date(Generic[IntervalKind]):
     discount: float  # from this date to time 0
     points: Points  # where the paths are
     decision: Decision  # what the rule says there, for every mode
+    held: Holding  # what the date is reached with
     action: Action  # what is done
     interval: IntervalKind | None  # what happens until the next date; None at the horizon
 
@@ -42,12 +43,22 @@ def rollout(rule: Rule, source: PathSource[IntervalKind], starts: np.ndarray) ->
         decision = rule.at(k, points, continuation)
         action = control.act(holding, decision, source.may_switch(k))
         interval = source.advance(k, points, action.regime[0]) if k < walker.dates else None
-        yield Date(k, walker.discount_to(k), points, decision, action, interval)
+        yield Date(k, walker.discount_to(k), points, decision, holding, action, interval)
         if interval is not None:
             y, continuation, holding = interval.y, interval.continuation, action.holding
 
 
-def cohorts(dynamics: Dynamics) -> list[np.ndarray]:
+def cohorts(walker: Walker) -> list[np.ndarray]:
     """Groups of starting regimes that can share paths: all together, unless the regime drives the state."""
-    starts = np.arange(len(dynamics.problem.regimes))
-    return list(starts[:, None]) if dynamics.controlled else [starts]
+    starts = walker.control.feasible_starts
+    return list(starts[:, None]) if walker.dynamics.controlled else [starts]
+
+
+def by_regime(values: np.ndarray, walker: Walker, fill: float = np.nan) -> np.ndarray:
+    """Values for the cohorts' regimes, with `fill` for those from which a stock's limits cannot be met."""
+    regimes = len(walker.dynamics.problem.regimes)
+    if len(values) == regimes:
+        return values
+    found = np.full((regimes, *values.shape[1:]), fill, values.dtype)
+    found[walker.control.feasible_starts] = values
+    return found

@@ -9,7 +9,6 @@ from typing import Protocol
 import numpy as np
 
 from dswitch.control.choice import Decision
-from dswitch.control.control import Control
 from dswitch.paths.walker import Walker
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.points import Points
@@ -33,7 +32,7 @@ class Rule(ABC):
 
     def __init__(self, walker: Walker, space: Dynamics) -> None:
         self.walker, self.space, self.dynamics = walker, space, walker.dynamics
-        self.control = Control(self.dynamics.problem, walker.dates)
+        self.control = walker.control
         self.modes = self.control.modes
 
     @abstractmethod

@@ -6,6 +6,7 @@ date at a time, into the workspace; shards that outnumber it take its points aga
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from dswitch.errors import InputError
 from dswitch.numerics.linear import affine, root
 from dswitch.numerics.sampling import stream
 from dswitch.paths.walker import Arrival, Walker
+from dswitch.process.dynamics import Dynamics
 from dswitch.process.points import Points
 from dswitch.runtime.run import Run, Stage
 from dswitch.runtime.stretches import run_in_stretches
@@ -80,26 +82,36 @@ class Samples(ABC):
 
 def model_samples(walker: Walker, seed: int, paths: int) -> Samples:
     """Samples of the problem's own dynamics, which no regime drives."""
-    motion = walker.dynamics.motions[0]
-    if motion.gaussian and not motion.limited.any():
+    if has_gaussian_law(walker.dynamics):
         return GaussianSamples(walker, seed)
     return ReservoirSamples(walker, seed, paths)
+
+
+def has_gaussian_law(dynamics: Dynamics) -> bool:
+    motion = dynamics.motions[0]
+    return motion.gaussian and not motion.limited.any()
+
+
+def gaussian_laws(walker: Walker, every_step: bool = False) -> Iterator[NormalLaw]:
+    """The law of the state at time 0 and at each later date, or else after every step."""
+    motion, mean = walker.dynamics.motions[0], walker.dynamics.origin
+    covariance = np.zeros((len(mean), len(mean)))
+    yield NormalLaw(mean, covariance[:, :0])
+    for k in range(walker.dates):
+        h = walker.step_length(k)
+        for part in range(walker.parts):
+            step = motion.law(walker.time(k) + part * h, h)
+            mean = (step.matrix * mean).sum(axis=1) + step.shift
+            covariance = affine(step.matrix, affine(step.matrix, covariance).T) + step.covariance
+            if every_step or part == walker.parts - 1:
+                factor = root(covariance)
+                yield NormalLaw(mean, factor[:, np.diag(factor) > 0])
 
 
 class GaussianSamples(Samples):
     def __init__(self, walker: Walker, seed: int) -> None:
         super().__init__(walker, seed)
-        motion, mean = walker.dynamics.motions[0], walker.dynamics.origin
-        covariance = np.zeros((len(mean), len(mean)))
-        self._laws = [NormalLaw(mean, covariance[:, :0])]
-        for k in range(walker.dates):
-            h = walker.step_length(k)
-            for part in range(walker.parts):
-                step = motion.law(walker.time(k) + part * h, h)
-                mean = (step.matrix * mean).sum(axis=1) + step.shift
-                covariance = affine(step.matrix, affine(step.matrix, covariance).T) + step.covariance
-            factor = root(covariance)
-            self._laws.append(NormalLaw(mean, factor[:, np.diag(factor) > 0]))
+        self._laws = list(gaussian_laws(walker))
 
     def prepare(self, run: Run) -> None:
         """There is nothing to keep."""

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from dswitch.paths.walker import Arrival, Walker
-from dswitch.process.noise import NoiseLaw, PathIndex
+from dswitch.process.noise import Noise, NoiseLaw, PathIndex
 from dswitch.process.points import Points
 
 _SAME_TIME = 1e-3  # of a step: a given time this near to one of the walker's is that time
@@ -20,6 +20,7 @@ class Interval:
     y: np.ndarray  # (axis, path): the state at its end
     earned: np.ndarray  # (regime, path), in the money of its start
     continuation: np.ndarray | None = None  # (mode, path) at its end, if the source has had to work it out
+    by_level: np.ndarray | None = None  # as in `Arrival`
 
 
 IntervalKind = TypeVar("IntervalKind", bound=Interval, covariant=True)
@@ -74,14 +75,15 @@ class ModelPaths:
         return True
 
     def advance(self, k: int, points: Points, regime: np.ndarray) -> Interval:
-        noise, interval = self.walker.noise.draw(self.rng, self.paths), _empty_interval(points)
-        for group in by_motion(points, regime):
-            _fill(
-                interval,
-                group,
-                self.walker.advance(k, group.points, noise.on_paths(group.paths), group.motion),
-            )
-        return interval
+        return step(self.walker, k, points, regime, self.walker.noise.draw(self.rng, self.paths))
+
+
+def step(walker: Walker, k: int, points: Points, regime: np.ndarray, noise: Noise) -> Interval:
+    """From date k, with one sample of noise for each path."""
+    interval = _empty_interval(points)
+    for group in by_motion(points, regime):
+        _fill(interval, group, walker.advance(k, group.points, noise.on_paths(group.paths), group.motion))
+    return interval
 
 
 class Given(NamedTuple):
@@ -136,15 +138,15 @@ class GivenPaths:
         ends = np.sort(
             [*steps[1:], *(time for time in between if np.abs(steps - time).min() > _SAME_TIME * h)]
         )
-        earned = np.zeros((len(dynamics.problem.regimes), 1, before.shape[0]))
+        arrival = walker.nothing_earned(k, before, 1, before.shape[0])
         motion, no_noise = dynamics.motions[group.motion], NoiseLaw(dynamics.n_normals).none()
         for end in ends.tolist():
             y = motion.step(t, end - t, np.asarray(before.y), no_noise)[:, 0]
             y[given.axes] = given.at(end)[:, group.paths]
             after = Points(dynamics, y)
-            walker.earn(earned, k, t, end - t, before, after, group.motion)
+            walker.earn(arrival, k, t, end - t, before, after, group.motion)
             before, t = after, end
-        return Arrival(before, earned)
+        return arrival._replace(points=before)
 
 
 def _empty_interval(points: Points) -> Interval:
@@ -153,5 +155,10 @@ def _empty_interval(points: Points) -> Interval:
 
 
 def _fill(interval: Interval, group: Group, arrival: Arrival) -> None:
-    interval.y[:, group.paths] = arrival.points.y
-    interval.earned[:, group.paths] = arrival.earned[:, 0]
+    """Take the last sample of each of the group's paths."""
+    interval.y[:, group.paths] = np.asarray(arrival.points.y)[:, -group.points.shape[0] :]
+    interval.earned[:, group.paths] = arrival.earned[:, -1]
+    if arrival.by_level is not None:
+        if interval.by_level is None:
+            interval.by_level = np.empty((len(arrival.by_level), interval.y.shape[1]))
+        interval.by_level[:, group.paths] = arrival.by_level[:, -1]

@@ -1,11 +1,13 @@
 """Paths of the state from one date to the next, and what each regime earns on the way."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dswitch.process.coordinates import Values
+from dswitch.control.control import Control
+from dswitch.control.making import make_control
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.noise import Noise, NoiseLaw
 from dswitch.process.points import Points
@@ -17,16 +19,31 @@ class Arrival(NamedTuple):
 
     points: Points  # every path's first sample, then every path's second, and so on
     earned: np.ndarray  # (regime, sample, path), in the money of the interval's start
+    by_level: np.ndarray | None = None  # the same by (regime and then level), if a profit depends on a stock
 
 
 class Walker:
-    """The timeline has `dates` intervals between decisions, and each is taken in `parts` steps."""
+    """The timeline has `dates` intervals between decisions, and each is taken in `parts` steps.
 
-    def __init__(self, dynamics: Dynamics, timeline: Timeline, parts: int) -> None:
+    A stock has a grid of so many `levels`.
+    """
+
+    def __init__(self, dynamics: Dynamics, timeline: Timeline, parts: int, levels: int | None = None) -> None:
+        self.levels = levels
         self.dynamics, self.timeline, self.dates, self.parts = dynamics, timeline, timeline.steps, parts
         self.noise = NoiseLaw(dynamics.n_normals, parts)
         paying = [i for i, regime in enumerate(dynamics.problem.regimes) if regime.profit.constant != 0]
         self._deterministic_axes = {i: dynamics.earnings.deterministic_axes(i) for i in paying}
+
+    @cached_property
+    def control(self) -> Control:
+        return make_control(self.dynamics.problem, self.dates, self.levels)
+
+    def under(self, dynamics: Dynamics) -> "Walker":
+        """For a problem that allows the same choices, and differs only in its states or its money."""
+        found = Walker(dynamics, self.timeline, self.parts, self.levels)
+        found.control = self.control.under(dynamics.problem)
+        return found
 
     def time(self, k: int) -> float:
         return self.timeline.time(k)
@@ -60,21 +77,28 @@ class Walker:
     ) -> Arrival:
         """From date k to the next under one motion, with the profit of each regime that has this motion."""
         dynamics, h = self.dynamics, self.step_length(k)
-        earned = np.zeros((len(dynamics.problem.regimes), noise.samples, noise.paths))
+        arrival = self.nothing_earned(k, before, noise.samples, noise.paths)
         for part in range(self.parts):
             t, y = self.time(k) + part * h, np.asarray(before.y)
             moved = dynamics.motions[motion].step(t, h, y, noise.part(part))
             after = Points(dynamics, moved.reshape(len(y), -1), record_kink_arguments)
-            self.earn(earned, k, t, h, before, after, motion)
+            self.earn(arrival, k, t, h, before, after, motion)
             before = after
-        return Arrival(before, earned)
+        return arrival._replace(points=before)
+
+    def nothing_earned(self, k: int, points: Points, samples: int, paths: int) -> Arrival:
+        """The start of the interval from date k, for `earn` to add to."""
+        regimes = len(self.dynamics.problem.regimes)
+        levels = self.control.profit_levels(k) if self.dynamics.problem.stock else None
+        by_level = None if levels is None else np.zeros((regimes * len(levels), samples, paths))
+        return Arrival(points, np.zeros((regimes, samples, paths)), by_level)
 
     def earn(
-        self, earned: np.ndarray, k: int, t: float, h: float, before: Points, after: Points, motion: int
+        self, arrival: Arrival, k: int, t: float, h: float, before: Points, after: Points, motion: int
     ) -> None:
-        """Add to `earned` (regime, sample, path) the profit of the step from t to t + h, in date
-        k's money."""
-        dynamics, earnings, paths = self.dynamics, self.dynamics.earnings, earned.shape[2]
+        """Add to the arrival's profits those of the step from t to t + h, in date k's money."""
+        dynamics, earnings = self.dynamics, self.dynamics.earnings
+        paths = arrival.earned.shape[2]
         discount = math.exp(-dynamics.problem.discount * (t - self.time(k)))
         weights = earnings.weights(h)
         for i, deterministic in self._deterministic_axes.items():
@@ -87,11 +111,11 @@ class Walker:
                     np.asarray(before.y)[deterministic], after.shape[0] // before.shape[0]
                 )
                 ending = Points(dynamics, y)
-            earned[i] += discount * weights.start * _by_sample(earnings.rate(before, i, t, h), paths)
-            earned[i] += (
-                discount * weights.end * _by_sample(earnings.rate(ending, i, t, h, at_end=True), paths)
-            )
-
-
-def _by_sample(values: Values, paths: int) -> Values:
-    return values.reshape(-1, paths) if np.ndim(values) else values
+            for points, weight, at_end in ((before, weights.start, False), (ending, weights.end, True)):
+                rate = earnings.rate(points, i, t, h, at_end)
+                arrival.earned[i] += discount * weight * (rate.reshape(-1, paths) if np.ndim(rate) else rate)
+                if arrival.by_level is not None and (levels := self.control.profit_levels(k)) is not None:
+                    at_levels = points.with_level(levels)
+                    rates = np.broadcast_to(earnings.rate(at_levels, i, t, h, at_end), at_levels.shape)
+                    own = arrival.by_level[i * len(levels) : (i + 1) * len(levels)]
+                    own += discount * weight * rates.reshape(len(levels), -1, paths)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from dswitch.control.choice import Decision
+from dswitch.control.stock import StockControl, Trade
 from dswitch.errors import InputError
 from dswitch.inputs import keys
 from dswitch.paths.rule import Rule
@@ -13,6 +15,8 @@ from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
 
 _HALVINGS = 24
+_LEVELS = 11  # of a stock, that are searched at each date
+TRADES = ("sell", "hold", "buy")
 
 
 def boundaries(
@@ -31,13 +35,16 @@ def boundaries(
         result: From `solve`, or its store.
         time: The nearest decision date to this is taken. By default, each one that the result holds.
         states: One or two states to search along. By default the first two that `at` leaves free.
-        at: The values of the other states. By default, their initial values.
+        at: The values of the other states. By default, their initial values. A stock's level may
+            be given too; by default, 11 levels are searched.
         problem: The problem, if it has callables and was solved in another process.
 
     Returns:
         A table with one `crossing` in each row (see `.to_dataframe()`): the `time`, the current `regime`,
         each state's value, and the actions `action_below` and `action_above` the boundary in the state
-        that `along` names.
+        that `along` names. With a stock: its level; `trade_below` and `trade_above`, each "buy", "hold"
+        or "sell"; and the trigger prices `buy_price` and `sell_price` there. "hold" is the least move that
+        the limits allow.
     """
     solution = Solution(result, problem)
     names, regimes = solution.problem.state_names, np.array(solution.problem.regime_names)
@@ -49,10 +56,19 @@ def boundaries(
         raise InputError(
             "time: a marginal result has one node at time 0, and so no boundary. Give a later time."
         )
-    each = [_crossings(rule, k, axes, base, along) for k in dates for along in range(len(axes))]
+    each = [
+        _crossings(rule, k, axes, base, along, _levels(solution, k, at))
+        for k in dates
+        for along in range(len(axes))
+    ]
     found = _Crossings(*(np.concatenate(column, axis=-1) for column in zip(*each, strict=True)))
     variables = {"regime": regimes[found.regime], "along": np.array(names)[found.axis]}
-    variables |= {"action_below": regimes[found.below], "action_above": regimes[found.above]}
+    for side, choice in (("below", found.below), ("above", found.above)):
+        variables[f"action_{side}"] = regimes[choice // len(TRADES)]
+    if (stock := solution.problem.stock) is not None:
+        for side, choice in (("below", found.below), ("above", found.above)):
+            variables[f"trade_{side}"] = np.array(TRADES)[choice % len(TRADES)]
+        variables |= {"buy_price": found.prices[0], "sell_price": found.prices[1], stock.name: found.level}
     variables |= dict(zip(names, rule.space.to_user(list(found.y)), strict=True))
     return xr.Dataset(
         {name: ("crossing", data) for name, data in variables.items()},
@@ -64,8 +80,9 @@ def section(
     solution: Solution, states: Sequence[str] | None, at: Mapping[str, float] | None
 ) -> tuple[list[int], np.ndarray]:
     """The axes that are free, and a point through which they pass, in the method's coordinates."""
-    names, values = solution.problem.state_names, solution.states(at, "at")
-    if any(value.ndim for value in values):
+    names, given = solution.problem.state_names, solution.states_and_level(at, "at")
+    values = [given[name] for name in names]
+    if any(value.ndim for value in given.values()):
         raise InputError("at: expected one number for each state that it names.")
     if states is None:
         free = [name for name in names if name not in (at or {})]
@@ -94,36 +111,70 @@ class _Crossings(NamedTuple):
     date: np.ndarray
     axis: np.ndarray  # along which it was found
     regime: np.ndarray  # the current one
-    below: np.ndarray  # the regime to be in, on each side
+    below: np.ndarray  # the choice on each side, as `choices` gives it
     above: np.ndarray
     y: np.ndarray  # (axis, point)
+    level: np.ndarray  # of a stock
+    prices: np.ndarray  # (side, point) of a stock
 
 
-def _crossings(rule: Rule, k: int, axes: list[int], base: np.ndarray, along: int) -> _Crossings:
-    """Scan lines in the direction axes[along] for a change of policy, and locate each by bisection."""
+def choices(rule: Rule, decision: Decision, level: np.ndarray) -> np.ndarray:
+    """By (current regime, point): 3 times the regime to be in, plus the index of the trade in `TRADES`.
 
-    def policy(y: np.ndarray) -> np.ndarray:
-        found = rule.at(k, rule.points(y.reshape(len(y), -1), rule.space)).policy
-        return found[rule.modes.starting].reshape(-1, *y.shape[1:])
+    `level` is a stock's, by point. Where its limits cannot be met, the choice is -1.
+    """
+    control = rule.control
+    if not isinstance(control, StockControl):
+        return np.asarray(len(TRADES) * decision.policy[rule.modes.starting].astype(int) + 1)
+    assert isinstance(decision.trade, Trade)
+    k, regimes = decision.trade.k, np.arange(len(control.problem.regimes))
+    action = control.try_to_act(
+        control.holding(k, np.repeat(regimes[:, None], len(level), axis=1), level), decision
+    )
+    choice = len(TRADES) * action.regime + control.direction(action, k) + 1
+    return np.where(np.isfinite(np.asarray(action.value)), choice, -1)
+
+
+def _levels(solution: Solution, k: int, at: Mapping[str, float] | None) -> np.ndarray:
+    """The levels of a stock at which to search; without one, a single 0."""
+    control = solution.walker.control
+    if not isinstance(control, StockControl):
+        return np.zeros(1)
+    if control.stock.name in (at or {}):
+        return solution.states_and_level(at, "at")[control.stock.name][None]
+    grid = control.levels
+    return grid.at(k)[np.unique(np.rint(np.linspace(grid.first[k], grid.last[k], _LEVELS)).astype(int))]
+
+
+def _crossings(
+    rule: Rule, k: int, axes: list[int], base: np.ndarray, along: int, levels: np.ndarray
+) -> _Crossings:
+    """Scan lines in the direction axes[along] for a change of choice, and locate each by bisection."""
+
+    def decide(y: np.ndarray) -> Decision:
+        return rule.at(k, rule.points(y, rule.space))
 
     y = np.moveaxis(mesh(base, axes, [rule.scan(k, a) for a in axes]), 1 + along, -1).copy()
     y = y.reshape(len(base), -1, y.shape[-1])
-    choices = policy(y)
-    regime, line, i = np.nonzero(choices[..., 1:] != choices[..., :-1])
-    low, high, below, above = (
-        y[:, line, i],
-        y[:, line, i + 1],
-        choices[regime, line, i],
-        choices[regime, line, i + 1],
-    )
-    for _ in range(_HALVINGS if len(regime) else 0):
+    scanned = decide(y.reshape(len(base), -1))
+    found = np.array([choices(rule, scanned, np.full(y[0].size, level)) for level in levels])
+    found = found.reshape(len(levels), -1, *y.shape[1:])
+    changes = (found[..., 1:] != found[..., :-1]) & (found[..., 1:] >= 0) & (found[..., :-1] >= 0)
+    place, regime, line, i = np.nonzero(changes)
+    low, high, level = y[:, line, i], y[:, line, i + 1], levels[place]
+    below, above = found[place, regime, line, i], found[place, regime, line, i + 1]
+    count, prices = len(regime), np.zeros((2, len(regime)))
+    for _ in range(_HALVINGS if count else 0):
         middle = (low + high) / 2
-        choice = policy(middle)[regime, np.arange(len(regime))]
+        decision = decide(middle)
+        choice = choices(rule, decision, level)[regime, np.arange(count)]
         same = choice == below
         low, high, above = (
             np.where(same, middle, low),
             np.where(same, high, middle),
             np.where(same, above, choice),
         )
-    count = len(regime)
-    return _Crossings(np.full(count, k), np.full(count, axes[along]), regime, below, above, (low + high) / 2)
+        prices = decision.trade.prices if isinstance(decision.trade, Trade) else prices
+    return _Crossings(
+        np.full(count, k), np.full(count, axes[along]), regime, below, above, (low + high) / 2, level, prices
+    )

@@ -9,7 +9,7 @@ from dswitch.inputs import keys
 from dswitch.numerics.sampling import shard_sizes
 from dswitch.numerics.simd import LANES
 from dswitch.paths.duality import BoundJob, bound_shard, pool_bounds
-from dswitch.paths.rollout import cohorts
+from dswitch.paths.rollout import by_regime, cohorts
 from dswitch.policy.shards import run_shards
 from dswitch.policy.simulate import path_count
 from dswitch.policy.solution import Result, Solution
@@ -18,6 +18,7 @@ from dswitch.problem.model import Problem
 _NORMAL = 1.959964  # 2.5% in each tail
 _WORK = 6e7  # steps of one state, that the default number of paths takes
 _USUAL_PATHS, _ROUND = (2048, 32768), 256  # that number is within these, and a multiple of this
+_STOCK_WORK, _LEAST_WITH_A_STOCK = 1e8, 128
 _NO_UPPER_BOUND = (
     "There is no upper bound, because the regime drives the state: the dual chooses regimes in "
     "hindsight along a fixed path, and here each choice would change the path."
@@ -59,12 +60,12 @@ def bounds(
     job = BoundJob(solution.rule(), solution.seed(seed), "bounds", inner)
     sizes = shard_sizes(paths, min(job.shard, -(-paths // 2)))
     found = pool_bounds(*run_shards(bound_shard, job, sizes, client, progress))
-    lower, below = found.lower.mean, found.lower.standard_error
-    upper, above = found.upper.mean, found.upper.standard_error
+    lower, below = by_regime(found.lower.mean, walker), by_regime(found.lower.standard_error, walker)
+    upper, above = by_regime(found.upper.mean, walker), by_regime(found.upper.standard_error, walker)
     rounding = 1e-14 * walker.dates * np.abs(lower)
     variables = {
         "lower": lower - _NORMAL * below - rounding,
-        "upper": upper + _NORMAL * above + rounding,
+        "upper": upper + _NORMAL * above + rounding + solution.method.get("level_error", 0.0),
         "policy_value": lower,
         "policy_error": below,
         "dual_value": upper,
@@ -91,8 +92,10 @@ def _inner_samples(solution: Solution) -> int:
 def usual_paths(solution: Solution, inner: int) -> int:
     """Some seconds' worth, with so many inner samples."""
     dynamics = solution.dynamics
-    samples = solution.walker.noise.quadrature_size(inner) * len(cohorts(dynamics))
+    samples = solution.walker.noise.quadrature_size(inner) * len(cohorts(solution.walker))
     work = samples * solution.method["steps"] * (len(dynamics.origin) + 1 + solution.method["modes"] / LANES)
+    if dynamics.problem.stock is not None:  # many dates with many levels: fewer paths have as little noise
+        return int(np.clip(_STOCK_WORK / work, _LEAST_WITH_A_STOCK, _USUAL_PATHS[1]))
     return _ROUND * int(np.clip(_WORK / work, *_USUAL_PATHS) // _ROUND)
 
 
@@ -102,15 +105,18 @@ def _time_step_notes(
     """A warning if the stated problem may differ from the discrete one by more than the interval's width."""
     result = solution.result
     stated, error = result["initial_value"].values, result["initial_error"].values
-    if np.isnan(error).any():
+    if np.isnan(error).all():
         return [
             "This interval is for the problem in discrete time, and the paper's schemes do not estimate how "
             "far the problem as stated is from that. It may lie outside the interval."
         ]
     distances = np.abs(stated - policy_value) + error
-    if error.max() <= np.nan_to_num(upper - lower).max() and not ((stated < lower) | (stated > upper)).any():
+    if (
+        np.nanmax(error) <= np.nan_to_num(upper - lower).max()
+        and not ((stated < lower) | (stated > upper)).any()
+    ):
         return []
-    i = int(distances.argmax())
+    i = int(np.nanargmax(distances))
     name = solution.problem.regime_names[i]
     return [
         "This interval is NOT one for the problem as stated, whose value may lie outside it. It is for the "
@@ -144,4 +150,6 @@ def _bounded(solution: Solution) -> str:
     if not dynamics.exact_in_time:
         steps = "exact steps" if all(motion.exact for motion in dynamics.motions) else "second-order steps"
         text += f", on {steps} of {longest / walker.parts:.6g} with profit by the trapezoid rule"
+    if level_error := solution.method.get("level_error"):
+        text += f"; the upper end includes {level_error:.2g} for the grid of {walker.levels} levels"
     return text + ("" if solution.problem.decisions else "; switching at any time is worth more")

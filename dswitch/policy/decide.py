@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dswitch.control.choice import Decision
+from dswitch.control.stock import StockControl, Trade
 from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import keys
 from dswitch.numerics.sampling import stream
@@ -40,18 +41,20 @@ def decide(
     Args:
         result: From `solve`, or its store.
         time: A number, or a date if the problem has a `start`.
-        state: Every state's value. DataArrays broadcast by dimension; other arrays share one, `point`.
+        state: Every state's value, and any stock's level. DataArrays broadcast by dimension; other arrays
+            share one, `point`.
         held_for: The time since the last switch, for `min_stay`.
         switches_made: The number so far, for `max_switches`.
         problem: The problem, if it has callables and was solved in another process.
 
     Returns:
-        By current `regime`: the `action` (a regime's name), its index `policy`, and the `value`.
+        By current `regime`: the `action` (a regime's name), its index `policy`, and the `value`. With a
+        stock, also the `move`; where its limits cannot be met, these are "", -1 and NaN.
     """
     solution = Solution(result, problem)
     problem, t = solution.problem, solution.time(time)
     arrays = _broadcast(solution, state)
-    y = solution.dynamics.from_user([array.values.ravel() for array in arrays])
+    y = solution.dynamics.from_user([array.values.ravel() for array in arrays[: len(problem.states)]])
     position = float(solution.timeline.position(t))
     between = bool(problem.decisions) and abs(position - round(position)) > _ON_A_DATE
     k = math.floor(position) if between else round(position)
@@ -70,16 +73,30 @@ def decide(
         )
         later = rule.at(k + 1, points)
         value = (k + 1 - position) * now.continuation[mode] + (position - k) * later.value[mode]
-        policy = np.broadcast_to(rule.modes.regime[mode, None], value.shape)
+        policy = np.broadcast_to(rule.control.regime_modes.regime[mode, None], value.shape)
     else:
         value, policy = now.value[mode], now.policy[mode]
+    extra = {}
+    if isinstance(rule.control, StockControl):
+        held = np.repeat(mode[:, None], y.shape[1], axis=1)
+        level, share = arrays[-1].values.ravel(), position - k
+        if between:
+            value, extra["move"] = _stock_between(rule.control, held, level, now, later, share), 0.0 * held
+        else:
+            action = rule.control.try_to_act(rule.control.holding(k, held, level), now)
+            value, policy, extra["move"] = np.asarray(action.value), action.regime, np.asarray(action.move)
+        if (stuck := ~np.isfinite(value)).any():
+            value, policy = np.where(stuck, np.nan, value), np.where(stuck, -1, policy)
+            extra["move"] = np.where(stuck, np.nan, extra["move"])
+            _warn_of_limits(rule.control, k + between, float(level[stuck.any(axis=0)][0]))
     if k < solution.dates:
         _warn_if_out_of_range(rule, max(k, rule.first_date_with_grid), points, arrays)
     dims, shape = ("regime", *arrays[0].dims), (len(mode), *arrays[0].shape)
     variables = {
-        "action": np.array(problem.regime_names)[policy],
+        "action": np.array([*problem.regime_names, ""])[policy],
         "policy": policy.astype(np.int16),
         "value": value,
+        **extra,
     }
     coords = {**arrays[0].coords, "regime": problem.regime_names, "time": t}
     return xr.Dataset({name: (dims, data.reshape(shape)) for name, data in variables.items()}, coords)
@@ -102,6 +119,32 @@ def decision(rule: Rule, k: int, points: Points) -> Decision:
     return rule.at(k, points, np.hstack(found))
 
 
+def _stock_between(
+    control: StockControl, mode: np.ndarray, level: np.ndarray, now: Decision, later: Decision, share: float
+) -> np.ndarray:
+    """The value between two dates, of a level with which the later one will be reached."""
+    assert isinstance(later.trade, Trade)
+    holding = control.holding(later.trade.k, mode, level)
+    return (1 - share) * holding.pick(now.continuation) + share * np.asarray(
+        control.try_to_act(holding, later).value
+    )
+
+
+def _warn_of_limits(control: StockControl, k: int, level: float) -> None:
+    low, high = control.limits.low[k], control.limits.high[k]
+    why = (
+        "in some regimes"
+        if low <= level <= high
+        else f"since at that date it must be from {low:.6g} to {high:.6g}"
+    )
+    warnings.warn(
+        f"state.{control.stock.name}: from {level:.6g}, the limits cannot be met, {why}. "
+        f"The answer is NaN there.",
+        SolverWarning,
+        stacklevel=3,
+    )
+
+
 def _warn_if_out_of_range(rule: Rule, k: int, points: Points, states: list[xr.DataArray]) -> None:
     is_out = rule.out_of_range(k, rule.in_space(points))
     if is_out.any():
@@ -114,10 +157,10 @@ def _warn_if_out_of_range(rule: Rule, k: int, points: Points, states: list[xr.Da
 
 
 def _broadcast(solution: Solution, state: Mapping[str, Any]) -> list[xr.DataArray]:
-    values, arrays = solution.states(state, "state"), []
-    for name, x in zip(solution.problem.state_names, values, strict=True):
+    values, arrays = solution.states_and_level(state, "state"), []
+    for name, x in values.items():
         if name not in state:
-            raise InputError(f"state.{name} is missing. Give a value for every state.")
+            raise InputError(f"state.{name} is missing. Give a value for each of {', '.join(values)}.")
         if isinstance(state[name], xr.DataArray):
             arrays.append(state[name].copy(data=x).rename(name))
         elif x.ndim <= 1:
@@ -134,7 +177,7 @@ def _broadcast(solution: Solution, state: Mapping[str, Any]) -> list[xr.DataArra
 
 def _modes(solution: Solution, rule: Rule, held_for: float, switches_made: int, wait: float) -> np.ndarray:
     """The mode of each regime, `wait` dates from now."""
-    modes, cap = rule.modes, solution.problem.max_switches
+    modes, cap = rule.control.regime_modes, solution.problem.max_switches
     if not (isinstance(held_for, numbers.Real) and held_for >= 0):
         raise InputError(f"held_for: expected a time of at least 0, and found {held_for!r}.")
     made = keys.whole(switches_made, "switches_made", 0)

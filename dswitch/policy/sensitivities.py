@@ -1,15 +1,20 @@
-"""The derivative of the initial value with respect to each initial state."""
+"""The derivative of the initial value with respect to each initial state, a curve, or parameters."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dswitch.errors import InputError
 from dswitch.inputs import keys
 from dswitch.numerics.sampling import Moments, pool, shard_sizes
 from dswitch.paths.duality import BoundJob, path_bounds
+from dswitch.paths.rollout import by_regime
 from dswitch.policy.bounds import usual_paths
+from dswitch.policy.changes import curve_changes, parameter_changes
+from dswitch.policy.deltas import derivatives
 from dswitch.policy.shards import run_shards
 from dswitch.policy.simulate import path_count
 from dswitch.policy.solution import Result, Solution
@@ -22,20 +27,28 @@ _CELL_SHARE, _SCALE_SHARE = 100, 200  # a bump is a cell, or a state's scale, ov
 def sensitivities(
     result: Result,
     *,
+    curve: str | None = None,
+    by: str | None = None,
+    parameters: Sequence[str] | None = None,
     paths: int | None = None,
     seed: int | None = None,
     client: Any = None,
     problem: Problem | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """d(initial_value) / d(initial state), in the user's units.
+    """The derivative of `initial_value` by the initial states, or by a curve's periods, or by parameters.
 
-    On a tuned lattice it is the slope of the value. Otherwise the policy is valued from either side of the
+    For a curve or parameters, the policy's own choices are valued again under a small change either way,
+    on one set of fresh paths. For the states, on a tuned lattice it is the slope of the value. Otherwise the
+    policy is valued from either side of the
     initial state on the same fresh paths; an optimal policy's own change counts only at second order.
     At a limit of the state the difference is one-sided.
 
     Args:
         result: From `solve`, or its store.
+        curve: A curve's name. Each delta is the change in value for a unit added to it in one period.
+        by: The periods: "row" (default), "day", "week", "month", "quarter" or "year".
+        parameters: Names from the problem's `parameters`.
         paths: Fresh paths, where they are used.
         seed: By default the result's.
         client: A `distributed.Client`. By default the current one, or else this machine's cores.
@@ -44,9 +57,24 @@ def sensitivities(
 
     Returns:
         `sensitivity` by `regime` and `state`, and its `standard_error`, which is NaN if no paths were used.
+        For a curve, `delta` and its `standard_error` by `regime` and `period`. For parameters,
+        `sensitivity` and its `standard_error` by `regime` and `parameter`.
     """
     solution = Solution(result, problem)
     problem = solution.problem
+    if curve is not None and parameters is not None:
+        raise InputError("sensitivities: give a curve or parameters, in a call for each.")
+    if curve is None and by is not None:
+        raise InputError(
+            f"by is for the periods of a curve, and none is given. Name one of {list(problem.curves)}."
+        )
+    if curve is not None or parameters is not None:
+        changes = (
+            curve_changes(solution, curve, by)
+            if curve is not None
+            else parameter_changes(solution, parameters)
+        )
+        return derivatives(solution, changes, paths, seed, client, progress)
     if solution.solved.has_slopes:
         slope = _slopes(solution)
         error = np.full(slope.shape, np.nan)
@@ -58,7 +86,9 @@ def sensitivities(
         paths = path_count(keys.whole(paths, "paths", 2))
         sizes = shard_sizes(paths, min(job.shard, -(-paths // 2)))
         moments = pool(*run_shards(_differences, (job, ends), sizes, client, progress))
-        slope, error = moments.mean / widths, moments.standard_error / widths
+        slope, error = (
+            by_regime(part / widths, solution.walker) for part in (moments.mean, moments.standard_error)
+        )
     variables = {"sensitivity": (("regime", "state"), slope), "standard_error": (("regime", "state"), error)}
     return xr.Dataset(variables, {"regime": problem.regime_names, "state": problem.state_names})
 
@@ -68,9 +98,10 @@ def _slopes(solution: Solution) -> np.ndarray:
     rule, d = solution.rule([0]), len(solution.problem.states)
     cells = np.array([np.diff(rule.scan(0, a)[:2])[0] for a in range(d)])
     ends, widths = _either_side(solution, cells / _CELL_SHARE)
-    values = (
-        rule.at(0, rule.points(ends.reshape(2 * d, d).T.copy())).value[rule.modes.starting].reshape(-1, d, 2)
-    )
+    decision, control = rule.at(0, rule.points(ends.reshape(2 * d, d).T.copy())), rule.control
+    action = control.act(control.start(control.feasible_starts, 2 * d), decision)
+    values = decision.value[control.feasible_starts] if action.value is None else action.value
+    values = by_regime(values, rule.walker).reshape(-1, d, 2)
     return np.asarray((values[..., 1] - values[..., 0]) / widths)
 
 

@@ -12,7 +12,7 @@ from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import keys
 from dswitch.inputs.table import Options
 from dswitch.numerics.sampling import Moments, shard_sizes, stream
-from dswitch.paths.rollout import cohorts, rollout
+from dswitch.paths.rollout import by_regime, cohorts, rollout
 from dswitch.paths.rule import Rule
 from dswitch.paths.sources import Given, GivenPaths, Interval, ModelPaths, PathSource
 from dswitch.policy.given import read_paths, refuse_options
@@ -27,6 +27,7 @@ MAX_PATHS = 1_000_000_000
 _BYTES = 48  # at the peak, for each path and starting regime: its profit and switches, and their copies
 _SAMPLES = 64  # fresh paths that are kept whole
 _SHARD = 5000
+_SUMS = ("visits", "stock_sums")
 
 
 class _Job(NamedTuple):
@@ -45,16 +46,22 @@ class _Record(NamedTuple):
     operation: np.ndarray  # (date, sample)
     state: np.ndarray  # (date, state, sample)
     out_of_range: np.ndarray  # by path
+    # With a stock, of its level and its move. Without one, that axis is empty.
+    stock_sums: np.ndarray  # (date, level or move), over the paths
+    stock: np.ndarray  # (date, level or move, sample)
+    stock_quantiles: np.ndarray  # (date, level alone, quantile), in the first shard alone
 
     @classmethod
     def joined(cls, shards: list["_Record"]) -> "_Record":
-        """The shards' paths one after another, and their visits added."""
+        """The shards' paths one after another, and their sums added."""
         by_path = {
             name: np.concatenate([getattr(shard, name) for shard in shards], axis=-1)
             for name in cls._fields
-            if name != "visits"
+            if name not in _SUMS
         }
-        return cls(visits=np.sum([shard.visits for shard in shards], axis=0), **by_path)
+        return cls(
+            **{name: np.sum([getattr(shard, name) for shard in shards], axis=0) for name in _SUMS}, **by_path
+        )
 
 
 def simulate(
@@ -90,6 +97,8 @@ def simulate(
         By starting `regime`: each path's discounted `profit` and `switches`; the profit's `mean`,
         `standard_error` and `quantiles`; the `share` of paths `operating` in each regime after each date's
         switch; and the `operation` and `state` of each `sample`: all of your own paths, or 64 fresh ones.
+        With a stock: each sample's level `stock` before the date's `move`; the expected profile
+        `mean_stock` and `mean_move`; and `stock_quantiles`, from the first 5,000 paths.
     """
     options = Options(decimal, date_order, timezone, sheet)
     solution = Solution(result, problem)
@@ -125,6 +134,8 @@ def run(
     given, count = (paths, len(paths.labels)) if isinstance(paths, Given) else (None, paths)
     job = _Job(rule, solution.seed(seed), given, shard_sizes(count, _SHARD))
     record = _Record.joined(run_shards(_shard, job, job.sizes, client, progress))
+    fills = {"f": np.nan, "i": -1, "b": False}
+    record = _Record(*(by_regime(part, rule.walker, fills[part.dtype.kind]) for part in record))
     profit = record.profit
     if beyond := int(record.out_of_range.any(axis=0).sum()):
         warnings.warn(
@@ -140,10 +151,21 @@ def run(
         "quantiles": (("regime", "level"), np.quantile(profit, QUANTILES, axis=1).T),
         "profit": (("regime", "path"), profit),
         "switches": (("regime", "path"), record.switches),
-        "share": (("regime", "time", "operating"), record.visits / count),
+        "share": (
+            ("regime", "time", "operating"),
+            np.where(record.visits < 0, np.nan, record.visits / count),
+        ),
         "operation": (("regime", "time", "sample"), record.operation),
         "state": (("regime", "time", "variable", "sample"), record.state),
     }
+    if solution.problem.stock is not None:
+        variables |= {
+            "stock": (("regime", "time", "sample"), record.stock[:, :, 0]),
+            "move": (("regime", "time", "sample"), record.stock[:, :, 1]),
+            "mean_stock": (("regime", "time"), record.stock_sums[:, :, 0] / count),
+            "mean_move": (("regime", "time"), record.stock_sums[:, :, 1] / count),
+            "stock_quantiles": (("regime", "time", "level"), record.stock_quantiles[:, :, 0]),
+        }
     coords = {
         "regime": names,
         "operating": names,
@@ -155,7 +177,7 @@ def run(
 
 
 def _shard(job: _Job, shard: int, paths: int) -> _Record:
-    records = [_cohort(job, shard, paths, starts) for starts in cohorts(job.rule.dynamics)]
+    records = [_cohort(job, shard, paths, starts) for starts in cohorts(job.rule.walker)]
     return _Record(*map(np.concatenate, zip(*records, strict=True)))
 
 
@@ -172,20 +194,28 @@ def _cohort(job: _Job, shard: int, paths: int, starts: np.ndarray) -> _Record:
         )
     shape = (len(starts), paths)
     profit, switches, out_of_range = np.zeros(shape), np.zeros(shape, int), np.zeros(shape, bool)
-    visits, operation, state = [], [], []
+    control, dates = rule.control, []
     for date in rollout(rule, source, starts):
-        action = date.action
-        profit -= date.discount * action.cost(date.decision.costs)
-        if date.interval is None:
-            profit += date.discount * action.holding.pick(date.decision.continuation)
-        else:
-            profit += date.discount * date.interval.earned[action.regime, np.arange(paths)]
+        action, interval = date.action, date.interval
+        profit += date.discount * control.payment(action, date.points, date.k, rule.walker.time(date.k))
+        if interval is not None:
+            profit += date.discount * control.profit(action, date.k, interval.earned, interval.by_level)
             if job.given:
                 out_of_range |= rule.out_of_range(date.k, rule.in_space(date.points))
         switches += action.regime != action.origin
-        visits.append([np.bincount(row, minlength=regimes) for row in action.regime])
-        operation.append(action.regime[:, :kept].astype(np.int16))
-        state.append([np.array(date.points.x)[:, :kept]] * len(starts))
-    return _Record(
-        profit, switches, np.stack(visits, 1), np.stack(operation, 1), np.stack(state, 1), out_of_range
-    )
+        stock = np.empty((len(starts), 0, paths))
+        if action.level is not None and action.move is not None:
+            stock = np.stack([action.level, action.move], axis=1)
+        ranks = np.rint(np.array(() if shard else QUANTILES) * (paths - 1)).astype(int)
+        dates.append(
+            {
+                "visits": np.array([np.bincount(row, minlength=regimes) for row in action.regime]),
+                "operation": action.regime[:, :kept].astype(np.int16),
+                "state": np.array([np.array(date.points.x)[:, :kept]] * len(starts)),
+                "stock_sums": stock.sum(axis=2),
+                "stock": stock[..., :kept].copy(),
+                "stock_quantiles": (stock if shard else np.sort(stock[:, :1]))[:, :1, ranks],
+            }
+        )
+    by_date = {name: np.stack([date[name] for date in dates], axis=1) for name in dates[0]}
+    return _Record(profit=profit, switches=switches, out_of_range=out_of_range, **by_date)

@@ -52,12 +52,15 @@ class Solution:
             self.problem = record.from_json(result.attrs["problem"], problem)
         except TypeError as error:
             raise damaged("The result", [f"its problem has a garbled key ({error})"]) from error
+        self.has_own_problem = problem is not None
         self.dynamics = Dynamics(self.problem)
         self.solved = solved_method(result, self.method, self.dynamics)
         self.space = self.solved.space
         self.dates = self.problem.decisions or self.method["steps"]
         self.timeline = Timeline.stored(self.method, self.problem.horizon, self.dates)
-        self.walker = Walker(self.dynamics, self.timeline, self.method["steps"] // self.dates)
+        self.walker = Walker(
+            self.dynamics, self.timeline, self.method["steps"] // self.dates, self.method.get("levels")
+        )
         if not self.solved.is_whole():
             raise InputError(
                 "result: parts of it have been selected, dropped or reordered. Give the whole result."
@@ -144,6 +147,19 @@ class Solution:
                 )
             found.append(x)
         return found
+
+    def states_and_level(self, given: Mapping[str, Any] | None, key: str) -> dict[str, np.ndarray]:
+        """As `states`, by name, and then the level of any stock."""
+        names, stock = self.problem.state_names, self.problem.stock
+        if stock is None:
+            return dict(zip(names, self.states(given, key), strict=True))
+        given = dict(keys.table(given, key, [*names, stock.name], "state"))
+        source = given.pop(stock.name, stock.initial)
+        try:
+            level = np.asarray_chkfinite(source, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{key}.{stock.name}: expected finite numbers, and found {source!r}.") from None
+        return dict(zip(names, self.states(given, key), strict=True)) | {stock.name: level}
 
     def _with_every_date(self) -> "Solution":
         """Solve the same lattice again in memory, and keep every decision date."""

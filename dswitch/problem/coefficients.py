@@ -8,7 +8,7 @@ import numpy as np
 
 from dswitch.errors import InputError
 from dswitch.problem.curves import Curve
-from dswitch.problem.operations import OPERATIONS, ROUGH, Values
+from dswitch.problem.operations import JUMPING, OPERATIONS, ROUGH, Values, without_rounding
 from dswitch.problem.parser import Instruction
 
 if TYPE_CHECKING:
@@ -49,7 +49,10 @@ class Coefficient:
                 del stack[-arity:]
                 if scope.kinks is not None and what in ROUGH:
                     scope.kinks[self, position] = (str(what), arguments)
-                stack.append(OPERATIONS[str(what)](*arguments))
+                if what in JUMPING and (scope.on_dates or not any(map(np.ndim, arguments))):
+                    stack.append(without_rounding(str(what), *arguments))
+                else:
+                    stack.append(OPERATIONS[str(what)](*arguments))
             else:
                 stack.append(what if isinstance(what, float) else scope[what])
         return stack[0]
@@ -88,6 +91,8 @@ class Scope(dict[Any, Values]):
     ) -> None:
         super().__init__(states, t=t)
         self.names, self.curves, self.states = names, curves, list(states)
+        # Set where t or a level is an array of round numbers. Single numbers are always taken to be such.
+        self.on_dates = False
         # Set to a dict to collect the arguments of min, max, abs and comparisons as they are met.
         self.kinks: dict[tuple[Coefficient, int], tuple[str, list[Values]]] | None = None
 

@@ -19,6 +19,7 @@ from dswitch.problem.curves import Curve
 from dswitch.problem.names import Names
 from dswitch.problem.operations import CONSTANTS, Values
 from dswitch.problem.sections import Regime, State, read_correlation, read_costs, read_regimes, read_state
+from dswitch.problem.stock import Stock, read_stock
 
 __all__ = ["Problem", "Regime", "State"]
 
@@ -32,6 +33,8 @@ _RESULT_NAMES = {
     *("time", "date", "regime", "node", "value", "policy", "weight", "distortion", "tree", "default"),
     *("initial_value", "initial_error", "path"),
 }
+
+_STOCK_RESULT_NAMES = {"move", "intrinsic_value", "intrinsic_error"}  # only a problem with a stock has these
 
 
 class Problem:
@@ -55,7 +58,7 @@ class Problem:
         *,
         horizon: float | str,
         state: Keys,
-        regime: Keys,
+        regime: Keys | None = None,
         cost: Keys | None = None,
         discount: float | str | None = None,
         decisions: int | None = None,
@@ -66,6 +69,7 @@ class Problem:
         curve: Keys | None = None,
         correlation: Keys | None = None,
         method: Keys | None = None,
+        stock: Keys | None = None,
     ) -> None:
         tables = {
             "parameters": parameters,
@@ -75,6 +79,7 @@ class Problem:
             "correlation": keys.nest(correlation),
             "regime": regime,
             "cost": keys.nest(cost),
+            "stock": stock,
         }
         slips.check_placement(tables | {"method": method})
         self.method = keys.table(method, "method")
@@ -91,17 +96,26 @@ class Problem:
         self.max_switches = self._count(max_switches, "max_switches", 0)
         self.names.variables["t"] = frozenset({"t"})
         self.curves = self._read_curves(curve)
+        stock = keys.table(stock, "stock")
+        if stock and not regime:
+            regime = tables["regime"] = {"run": {}}
         state, regime = _entries(state, "state", MAX_STATES), _entries(regime, "regime", MAX_REGIMES)
-        self._declare(state, keys.table(define, "define"))
+        self._declare(state, stock, keys.table(define, "define"))
 
         self.states = tuple(read_state(self.names, name, entry) for name, entry in state.items())
         self.regimes = read_regimes(self.names, regime, state)
+        self.stock = self._read_stock(stock, regime)
         self.costs = read_costs(self.names, tables["cost"], self.regime_names)
         self.correlation = read_correlation(self.names, tables["correlation"], self.state_names, self.regimes)
 
         optional = {"discount": discount, "decisions": decisions, "max_switches": max_switches}
         self._check_unused(["horizon", *(key for key, value in optional.items() if value is not None)])
         self.source = self._source(tables)
+        # `source` has these as numbers, so it does not show which parameters they depend on.
+        given = {"horizon": horizon, **optional}
+        self.formulas = {
+            key: value for key, value in given.items() if isinstance(value, str) and self.names.mentioned(key)
+        }
 
     def __repr__(self) -> str:
         return f"Problem(horizon={self.horizon:g}, states={self.state_names}, regimes={self.regime_names})"
@@ -116,19 +130,34 @@ class Problem:
 
     @property
     def payoffs(self) -> list[Coefficient]:
-        """Each different profit, cost and terminal gain."""
+        """Each different profit, cost, terminal gain and price of the stock."""
         profits, gains = [r.profit for r in self.regimes], [r.terminal for r in self.regimes]
-        return list(dict.fromkeys([*profits, *self.costs.values(), *gains]))
+        prices = [] if self.stock is None else [self.stock.buy, self.stock.sell]
+        return list(dict.fromkeys([*profits, *self.costs.values(), *gains, *prices]))
 
     @property
     def coefficients(self) -> list[Coefficient]:
-        """Each different payoff, drift and volatility."""
+        """Each different payoff, drift and volatility, and limit, move and loss of the stock."""
         motion = [c for regime in self.regimes for c in (*regime.drift, *regime.volatility)]
-        return list(dict.fromkeys([*self.payoffs, *motion]))
+        return list(dict.fromkeys([*self.payoffs, *motion, *(self.stock.physical if self.stock else [])]))
 
-    def scope(self, t: Values, x: Sequence[Values] | np.ndarray) -> Scope:
-        """The names' values at time `t`, on points `x`: one array per state, which broadcast together."""
-        return Scope(self.names, self.curves, t, dict(zip(self.state_names, x, strict=True)))
+    def scope(self, t: Values, x: Sequence[Values] | np.ndarray, level: Values | None = None) -> Scope:
+        """The names' values at time `t`, on points `x`: one array per state, which broadcast together.
+
+        A stock is at `level`, or else at its initial level.
+        """
+        variables = dict(zip(self.state_names, x, strict=True))
+        if self.stock is not None:
+            variables[self.stock.name] = self.stock.initial if level is None else level
+        return Scope(self.names, self.curves, t, variables)
+
+    def scope_on_dates(
+        self, t: Values, x: Sequence[Values] | None = None, level: Values | None = None
+    ) -> Scope:
+        """As `scope`, on decision dates and by default at the initial state."""
+        scope = self.scope(t, [state.initial for state in self.states] if x is None else x, level)
+        scope.on_dates = True
+        return scope
 
     def _read_horizon(self, source: object) -> float:
         slips.check_horizon_not_date(source, self.start)
@@ -153,14 +182,44 @@ class Problem:
             self.names.variables[name] = frozenset({"t"})
         return curves
 
-    def _declare(self, states: Keys, definitions: Keys) -> None:
-        """Make the states and then the definitions known to expressions."""
+    def _declare(self, states: Keys, stock: Keys, definitions: Keys) -> None:
+        """Make the states, the stock and then the definitions known to expressions."""
         for name in states:
             self._claim(name, "state")
+            self.names.variables[name] = frozenset({name})
+        for name in stock:
+            self._claim(name, "stock")
             self.names.variables[name] = frozenset({name})
         for name, source in definitions.items():
             self._claim(name, "define")
             self.names.define(name, self.names.compile(source, f"define.{name}"))
+
+    def _read_stock(self, stock: Keys, regimes: Keys) -> Stock | None:
+        if not stock:
+            if moving := [name for name, entry in regimes.items() if "move" in (entry or {})]:
+                raise InputError(
+                    f"regime.{moving[0]}.move: the problem has no stock to move. Add a [stock.NAME] table."
+                )
+            return None
+        (name, entry), *others = stock.items()
+        if others:
+            raise InputError(
+                f"stock.{others[0][0]}: a problem has at most one stock, and {name} is one already."
+            )
+        if not self.decisions:
+            raise InputError(
+                f"decisions is missing. With stock.{name}, give the number of dates on which it moves."
+            )
+        if taken := sorted(_STOCK_RESULT_NAMES & {name, *self.state_names}):
+            raise InputError(
+                f"stock.{name}: with a stock, the result has a variable '{taken[0]}'. Choose another name."
+            )
+        motion = [c for regime in self.regimes for c in (*regime.drift, *regime.volatility) if name in c.uses]
+        if motion:
+            raise InputError(
+                f"{motion[0].key} uses {name}, but the states may not depend on a stock's level."
+            )
+        return read_stock(self.names, name, entry, regimes, self.state_names)
 
     def _source(self, tables: Mapping[str, object]) -> dict[str, Any]:
         """The keys that a result stores, from which the problem can be made again without any file.
@@ -186,7 +245,9 @@ class Problem:
         key = f"{section}.{name}"
         if not re.fullmatch(r"[^\W\d]\w*", name):
             raise InputError(f"{key}: a name is letters, digits and underscores, and starts with a letter.")
-        if name in _SYNTAX or (section == "state" and (name in _RESULT_NAMES or name.startswith("solver_"))):
+        if name in _SYNTAX or (
+            section in ("state", "stock") and (name in _RESULT_NAMES or name.startswith("solver_"))
+        ):
             raise InputError(f"{key}: the name '{name}' is reserved. Choose another.")
         if name in self.names:
             raise InputError(f"{key}: '{name}' already names a parameter, curve or state. Rename one.")
@@ -213,6 +274,8 @@ def _plain(value: Any) -> Any:
     """A private copy that JSON can hold, callables apart."""
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple) and len(value) == 2:  # a stock's least and most
+        return [_plain(entry) for entry in value]
     if value is None or isinstance(value, str | list) or callable(value):
         return value
     return float(value) if math.isfinite(value) else str(float(value))

@@ -74,6 +74,21 @@ class Names:
             )
         return value
 
+    def mentioned(self, key: str) -> set[str]:
+        """The names that are written in the entry with this dotted key."""
+        return self._mentions.get(key, set())
+
+    def mentioning(self, name: str) -> list[str]:
+        """The dotted keys of the entries that depend on a name, directly or through other names."""
+        found, pending = list[str](), [name]
+        while pending:
+            name = pending.pop()
+            for key in (key for key, names in self._mentions.items() if name in names and key not in found):
+                found.append(key)
+                section, _, own = key.partition(".")
+                pending += [own] if section in ("parameters", "define") else []
+        return found
+
     def unused(self) -> dict[str, str]:
         """The dotted key, by name, of each parameter and definition that bears on nothing in the problem."""
         unused, pending = {}, []
@@ -100,6 +115,8 @@ class Names:
                 continue
             uses[-arity:] = [frozenset().union(*uses[-arity:])]
             arguments = [argument.what for argument in folded[-arity:]]
+            if what == "interp":
+                _check_rising(arguments[1:], key)
             if all(isinstance(argument, float) for argument in arguments):
                 with np.errstate(all="ignore"):
                     folded[-arity:] = [Instruction(float(OPERATIONS[str(what)](*arguments)))]
@@ -141,6 +158,13 @@ class Names:
     def _depth(self, program: Sequence[Instruction]) -> int:
         """The longest chain of definitions beneath a program."""
         return max((1 + definition.depth for definition in self._definitions_in(program)), default=0)
+
+
+def _check_rising(points: Sequence[object], key: str) -> None:
+    """Refuse an interp whose points are all numbers, and whose x fall. Others give NaN where theirs do."""
+    numbers = [point for point in points if isinstance(point, float)]
+    if len(numbers) == len(points) and (np.diff(numbers[::2]) < 0).any():
+        raise InputError(f"{key}: the x of interp(x, x0, y0, x1, y1, ...) must rise, and are {numbers[::2]}.")
 
 
 def _names_in(program: Sequence[Instruction]) -> list[str]:

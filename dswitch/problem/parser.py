@@ -161,6 +161,10 @@ class _Parser:
             count += 1
             if not self.accept(",") and self.peek() != ")":
                 self.unexpected("',' or ')'")
+        if name == "interp" and (count < 3 or count % 2 == 0):
+            self.fail(
+                f"interp takes x and then pairs, as in interp(x, x0, y0, x1, y1), and was given {count}."
+            )
         wanted = FUNCTIONS[name]
         fits = count == wanted if wanted else count > 0
         if not fits:

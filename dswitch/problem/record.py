@@ -72,6 +72,11 @@ def from_json(text: str, given: Problem | None = None) -> Problem:
     return _SOLVED[text]
 
 
+def from_source(source: Mapping[str, Any]) -> Problem:
+    """The problem with these keys, which are those of an accepted problem with some numbers changed."""
+    return _StoredProblem(**source)
+
+
 def differences(old: object, new: object) -> str:
     """The keys in which two records differ, in words; empty if there are none."""
     found = list(_differences(old, new, ""))
@@ -141,10 +146,24 @@ def _digest(problem: Problem, coefficients: list[Coefficient], times: int = _TIM
             few = [points[_FEW_POINTS, None] for points in x]
             trials += [(part, few) for part in np.array_split(dense, math.ceil(times / _TIMES_AT_ONCE))]
         for t, points in trials:
-            mantissa, exponent = np.frexp(problem.scope(t, points)[coefficient])
+            mantissa, exponent = np.frexp(
+                problem.scope(t, points, _trial_levels(problem, points))[coefficient]
+            )
             rounded = np.ldexp(np.round(mantissa * 2**_BITS), exponent) + 0.0  # which turns -0 into 0
             digest.update(np.nan_to_num(rounded).tobytes())
     return digest.hexdigest()[:16]
+
+
+def _trial_levels(problem: Problem, points: list[np.ndarray]) -> np.ndarray | None:
+    """A level of the stock for each point, spread between its limits at time 0."""
+    if problem.stock is None:
+        return None
+    stock, scope = problem.stock, problem.scope(0.0, points)
+    reach = 100 * (1 + abs(stock.initial))
+    low, high = np.nan_to_num([scope[stock.low], scope[stock.high]], posinf=reach, neginf=-reach)
+    return np.asarray(
+        low + (high - low) * (np.arange(points[0].size) * _OFF_ROUND % 1).reshape(points[0].shape)
+    )
 
 
 def _trial_points(problem: Problem) -> list[np.ndarray]:

@@ -75,7 +75,7 @@ def _read_regime(names: Names, name: str, table: object, motion: dict[str, dict[
     key = f"regime.{name}"
     if name in ("default", ""):
         raise InputError(f"{key}: the name '{name}' is reserved. Choose another.")
-    entry = keys.table(table, key, ("profit", "terminal", "drift", "volatility", "min_stay"))
+    entry = keys.table(table, key, ("profit", "terminal", "drift", "volatility", "min_stay", "move"))
 
     def by_state(part: str) -> tuple[Coefficient, ...]:
         sources = keys.table(entry.get(part), f"{key}.{part}", motion[part], "state")

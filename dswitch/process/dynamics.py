@@ -1,5 +1,6 @@
 """How the state moves, under every regime."""
 
+import copy
 import math
 
 import numpy as np
@@ -53,8 +54,18 @@ class Dynamics(Coordinates):
     @property
     def exact_in_time(self) -> bool:
         """Whether a step between two decisions gains nothing from being divided."""
-        constant_profits = not any(regime.profit.uses for regime in self.problem.regimes)
+        varying = {"t", *self.problem.state_names}
+        constant_profits = not any(regime.profit.uses & varying for regime in self.problem.regimes)
         return constant_profits and all(motion.exact for motion in self.motions)
+
+    def for_problem(self, problem: Problem, same_motions: bool) -> "Dynamics":
+        """In the same coordinates and on the same clock, for a problem whose curves differ a little."""
+        found = copy.copy(self)
+        found.problem = problem
+        found.earnings = found._earnings()
+        if not same_motions:
+            found.motions = [found._motion(motion.regime) for motion in self.motions]
+        return found
 
     def timeline(self, steps: int, halvings: int = 0) -> Timeline:
         """About so many steps, each then halved so many times.

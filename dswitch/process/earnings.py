@@ -112,5 +112,8 @@ class Earnings:
                 for a, first, last in zip(axes, early, late, strict=True):
                     position = y[a] + h * share * (first + share / 2 * (last - first))
                     at[a] = np.clip(position, motion.low[a], motion.high[a])
-                route.append((Points(dynamics, at), length / 2))
+                on_route = Points(dynamics, at)
+                route.append(
+                    (on_route if points.level is None else on_route.with_level(points.level), length / 2)
+                )
         return route

@@ -49,6 +49,10 @@ class Noise(NamedTuple):
         """Each sample, and then its mirror image."""
         return Noise.joined([self, Noise(-self.normals)])
 
+    def in_mirrored_pairs(self) -> "Noise":
+        """Twice the paths: each is followed by its mirror image."""
+        return Noise(np.stack([self.normals, -self.normals], axis=-1).reshape(*self.normals.shape[:3], -1))
+
     def magnified(self, gain: float) -> "Noise":
         """Noise that takes a few paths as far as many would go."""
         return Noise(gain * self.normals)

@@ -24,6 +24,7 @@ class Points:
     def __init__(self, dynamics: "Dynamics", y: States, record_kink_arguments: bool = False) -> None:
         self.dynamics, self.y, self._records = dynamics, y, record_kink_arguments
         self.shape = y.shape[1:] if isinstance(y, np.ndarray) else np.broadcast(0, *y).shape
+        self.level: np.ndarray | None = None
         self._scopes: dict[float, Scope] = {}
 
     @cached_property
@@ -31,10 +32,16 @@ class Points:
         """Each state in the user's units."""
         return self.dynamics.to_user(self.y)
 
+    def with_level(self, level: np.ndarray) -> "Points":
+        """The same points with a stock at these levels, which may add axes to their shape."""
+        found = Points(self.dynamics, self.y)
+        found.x, found.level, found.shape = self.x, level, np.broadcast_shapes(level.shape, self.shape)
+        return found
+
     def scope(self, t: float) -> Scope:
         """The value of every name and coefficient on the points, at time t."""
         t = t if self.dynamics.clock.time_dependent else 0.0
         if t not in self._scopes:
-            self._scopes = {t: self.dynamics.problem.scope(t, self.x)}
+            self._scopes = {t: self.dynamics.problem.scope(t, self.x, self.level)}
             self._scopes[t].kinks = {} if self._records else None
         return self._scopes[t]

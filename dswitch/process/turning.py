@@ -147,6 +147,8 @@ def _branch(operation: str, arguments: list[Any], result: Any) -> Any:
         return np.sign(arguments[0] - arguments[1])
     if operation in ("min", "max"):
         return reduce(np.maximum, (float(i) * (value == result) for i, value in enumerate(arguments)))
+    if operation == "interp":
+        return sum(1.0 * (arguments[0] >= knot) for knot in arguments[1::2])
     if operation == "abs":
         return np.sign(arguments[0])
     if operation == "%":

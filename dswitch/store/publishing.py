@@ -137,7 +137,7 @@ def _client_files(small: xr.Dataset, fields: list[Field]) -> dict[str, bytes]:
         warnings.simplefilter("ignore")  # Zarr remarks that consolidation is not in its specification
         small.to_zarr(store, mode="w", consolidated=False, zarr_format=3, encoding=encoding)
         for field in fields:
-            if coordinates and field.name in ("value", "policy"):
+            if coordinates and field.name in ("value", "policy", "move") and not field.is_coordinate:
                 arrays.create(store, field, coordinates=" ".join(coordinates))
             else:
                 arrays.create(store, field)

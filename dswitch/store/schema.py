@@ -54,6 +54,25 @@ DESCRIPTIONS = {
     "tree/count": "Paths that went from origin to target",
     "solver_fit": "Continuation value of each mode in each cell, as coefficients of the regressors",
 }
+STOCK_DESCRIPTIONS = {
+    "move": "Best amount to put in, or if negative to take out; NaN where the limits cannot be met",
+    "intrinsic_value": "Value of the best schedule that is fixed at time 0",
+    "intrinsic_error": "Estimated absolute error of intrinsic_value",
+}
+
+
+def choice_field(
+    name: str, dims: tuple[str, ...], shape: tuple[int, ...], chunks: tuple[int, ...]
+) -> "Field":
+    """The field of `value`, `policy` or `move`."""
+    return Field(
+        name,
+        dims,
+        shape,
+        chunks,
+        "int16" if name == "policy" else "float64",
+        STOCK_DESCRIPTIONS.get(name, ""),
+    )
 
 
 class Field(NamedTuple):
@@ -64,6 +83,7 @@ class Field(NamedTuple):
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: str = "float64"
+    description: str = ""  # of a variable whose name is free for a state where there is no stock
 
     @property
     def fill(self) -> float:
@@ -72,7 +92,8 @@ class Field(NamedTuple):
 
     @property
     def attrs(self) -> dict[str, str]:
-        return {"long_name": DESCRIPTIONS[self.name]} if self.name in DESCRIPTIONS else {}
+        description = self.description or DESCRIPTIONS.get(self.name)
+        return {"long_name": description} if description else {}
 
     @property
     def temporary(self) -> bool:
@@ -86,7 +107,7 @@ class Field(NamedTuple):
     @property
     def is_coordinate(self) -> bool:
         """Whether it is a state at a tree's nodes, and so has a name that the user chose."""
-        return not self.in_group and self.name not in DESCRIPTIONS
+        return not self.in_group and not self.attrs
 
     @property
     def stored_chunks(self) -> tuple[int, ...]:
@@ -116,6 +137,7 @@ class Outcome(NamedTuple):
     coords: dict[str, Any]
     method: Json  # as resolved
     warning: str = ""
+    by_regime: tuple[tuple[str, np.ndarray], ...] = ()  # more variables, from STOCK_DESCRIPTIONS
 
 
 def elapsed(times: np.ndarray) -> np.ndarray:
@@ -132,11 +154,13 @@ def small_variables(problem: Problem, outcome: Outcome, attrs: Json) -> xr.Datas
             "time",
             (np.datetime64(start, "s") + elapsed(outcome.times)).astype("datetime64[ns]"),
         )
-    numbers = {"initial_value": outcome.value, "initial_error": outcome.error}
+    numbers = {"initial_value": outcome.value, "initial_error": outcome.error, **dict(outcome.by_regime)}
+    descriptions = DESCRIPTIONS | STOCK_DESCRIPTIONS
+    method = outcome.method | ({"formulas": problem.formulas} if problem.formulas else {})
     variables = {
-        name: xr.Variable("regime", data, {"long_name": DESCRIPTIONS[name]}) for name, data in numbers.items()
+        name: xr.Variable("regime", data, {"long_name": descriptions[name]}) for name, data in numbers.items()
     }
-    attrs = attrs | {"status": "complete", "method": json.dumps(outcome.method)}
+    attrs = attrs | {"status": "complete", "method": json.dumps(method)}
     if outcome.warning:
         attrs["warning"] = outcome.warning
     return xr.Dataset(variables, coords, attrs)

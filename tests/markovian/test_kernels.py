@@ -99,7 +99,7 @@ def test_the_switch():
     )
     rng = np.random.default_rng(0)
     x, continuation = rng.normal(size=37), rng.integers(3, size=(3, 37)).astype(float)
-    _, value, policy, _ = switch(
+    _, value, policy, *_ = switch(
         Modes.of(problem, 12), continuation, Costs.at(Points(Dynamics(problem), x[None]), 0.0)
     )
     cost = np.zeros((3, 3, 37))

@@ -1,0 +1,67 @@
+"""The step of a block where there is a stock. Only the choice at a date differs from `step.Block`'s."""
+
+import math
+from collections.abc import Container
+
+import numpy as np
+
+from dswitch.control.choice import Decision
+from dswitch.control.costs import Costs
+from dswitch.control.stock import StockControl, Trade
+from dswitch.markovian import weights
+from dswitch.markovian.lattice import Box
+from dswitch.markovian.scheme import Scheme
+from dswitch.markovian.step import Block, InitialValues, Record
+from dswitch.process.points import Points
+
+_PRICES_AT_ONCE = 2**15  # points times dates
+
+
+class StockBlock(Block):
+    """The best moves are tracked only on the steps that are `saved`.
+
+    Kinks are not corrected: each level has its own, and their errors largely cancel.
+    """
+
+    def __init__(self, scheme: Scheme, box: Box, saved: Container[int]) -> None:
+        super().__init__(scheme, box)
+        assert isinstance(scheme.control, StockControl)
+        self._control, self._saved = scheme.control, saved
+        self._points = Points(scheme.dynamics, scheme.lattice.mesh(self.wide))
+        self._first_priced, self._prices = 0, np.empty(0)
+        is_timed = any(cost.uses & {"t", self._control.stock.name} for cost in self._cost_list)
+        self._grid_costs: Costs | None = None if is_timed else self._control.grid_costs(self._points, 0)
+
+    def switch(self, k: int, continuation: np.ndarray, record: Record) -> np.ndarray:
+        scheme, control = self.scheme, self._control
+        if not scheme.is_decision(k):
+            return continuation.reshape(self.shape)[self.own]
+        date = k * scheme.dates // scheme.steps
+        prices, costs = self._prices_at(date), self._grid_costs or control.grid_costs(self._points, date)
+        value, policy, move = control.choose(date, continuation, prices, costs, with_moves=k in self._saved)
+        record(k, Decision(continuation, value, policy, costs, Trade(date, self._points, prices, move)))
+        return value.reshape(self.shape)[self.own]
+
+    def initial_values(self, continuation: np.ndarray) -> InitialValues:
+        """At the initial level, for the regimes from which the limits can be met."""
+        scheme, control = self.scheme, self._control
+        there = weights.interpolate(
+            continuation, scheme.start(), scheme.lattice.geometry, np.array(self.wide)
+        )
+        decision = control.switch(there, Points(scheme.dynamics, scheme.initial_state()), 0.0)
+        best = control.act(control.start(control.feasible_starts, 1), decision).value
+        assert best is not None
+        return InitialValues(best[:, 0], best[:, 0])
+
+    def _prices_at(self, date: int) -> np.ndarray:
+        """Buy and sell (side, point). A small lattice works out those of many earlier dates with them."""
+        first, prices = self._first_priced, self._prices
+        if not 0 <= date - first < len(prices):
+            control, shape = self._control, self.shape[1:]
+            first = max(date + 1 - max(_PRICES_AT_ONCE // math.prod(shape), 1), 0)
+            times = control.limits.times[first : date + 1].reshape(-1, *[1] * len(shape))
+            scope = control.problem.scope_on_dates(times, self._points.x)
+            prices = np.empty((len(times), 2, *shape))
+            prices[:, 0], prices[:, 1] = scope.checked(control.stock.buy), scope.checked(control.stock.sell)
+            self._first_priced, self._prices = first, prices
+        return np.asarray(prices[date - first].reshape(2, -1))

@@ -1,0 +1,165 @@
+"""Derivatives of the value, from one set of paths and no new solve.
+
+At the optimum, the policy's own response to a small change is worth only something of second order (the
+envelope theorem). So each path has *twins* in the changed problems, which take its noise and repeat its
+choices, and the derivative is the difference between what they earn.
+"""
+
+import copy
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dswitch.control.control import Control
+from dswitch.errors import InputError, SolverWarning
+from dswitch.inputs import keys
+from dswitch.numerics.sampling import Moments, pool, shard_sizes, stream
+from dswitch.paths.rollout import Date, by_regime, cohorts, rollout
+from dswitch.paths.rule import Rule
+from dswitch.paths.sources import Interval, ModelPaths, step
+from dswitch.paths.walker import Walker
+from dswitch.policy.changes import Change, Changes
+from dswitch.policy.shards import run_shards
+from dswitch.policy.simulate import path_count
+from dswitch.policy.solution import Solution
+from dswitch.process.noise import Noise
+from dswitch.process.points import Points
+
+_WORK, _PATHS = 4e8, (2048, 65536)  # by default, paths times rows times steps; and the least and most paths
+_SHARD, _SHARD_VALUES = 8192, 2**20
+_ONE_SIDED = 0.25  # of the largest derivative: slopes on its two sides that differ by more are reported
+
+
+class _Job(NamedTuple):
+    rule: Rule
+    seed: int
+    changes: Changes
+
+
+def derivatives(
+    solution: Solution, changes: Changes, paths: int | None, seed: int | None, client: Any, progress: bool
+) -> xr.Dataset:
+    job = _Job(solution.rule(), solution.seed(seed), changes)
+    rows, twins = len(job.rule.modes), len(changes.each) if changes.moves_states else 1
+    if paths is None:
+        paths = int(np.clip(_WORK / solution.method["steps"] / (rows + 16 * twins), *_PATHS))
+    paths = path_count(keys.whole(paths, "paths", 4))
+    pairs = shard_sizes(paths // 2, max(min(_SHARD, _SHARD_VALUES // (rows + twins), paths // 2) // 2, 1))
+    found = pool(*run_shards(_shard, job, pairs, client, progress))
+    (slope, bend), (error, bend_error) = (
+        np.moveaxis(part, -1, 0) for part in (found.mean, found.standard_error)
+    )
+    labels = changes.coords[changes.dim]
+    if not (is_finite := np.isfinite(slope).all(axis=0)).all():
+        raise InputError(
+            f"{changes.dim} {labels[int(is_finite.argmin())]}: "
+            f"a change forbids a switch that the policy makes, so "
+            "one run cannot give its derivative. Solve with two values of it, as `sweep` does."
+        )
+    if (
+        uneven := np.abs(bend)
+        > _ONE_SIDED * np.abs(slope).max() + 4 * bend_error + 1e-9 * _scale(solution, changes)
+    ).any():
+        warnings.warn(
+            f"{changes.dim} {labels[int(uneven.any(axis=0).argmax())]}: "
+            f"the policy acts right at a jump or a kink "
+            "that this change moves, so the derivative is not reliable. Solve with two values of it instead.",
+            SolverWarning,
+            stacklevel=3,
+        )
+    dims, walker = ("regime", changes.dim), solution.walker
+    variables = {
+        changes.variable: (dims, by_regime(slope, walker)),
+        "standard_error": (dims, by_regime(error, walker)),
+    }
+    return xr.Dataset(
+        variables,
+        {"regime": solution.problem.regime_names, **changes.coords},
+        {"paths": 2 * sum(pairs), "seed": job.seed},
+    )
+
+
+def _scale(solution: Solution, changes: Changes) -> np.ndarray:
+    """For each change, the derivative at which it would alter the value by all of itself."""
+    return np.nanmax(np.abs(solution.result["initial_value"].values)) / np.array(
+        [c.size for c in changes.each]
+    )
+
+
+def _shard(job: _Job, shard: int, pairs: int) -> Moments:
+    """By (start, change, then the slope and the difference between the slopes on its two sides)."""
+    found = [_cohort(job, shard, pairs, starts) for starts in cohorts(job.rule.walker)]
+    return Moments(pairs, np.concatenate([m.mean for m in found]), np.concatenate([m.squares for m in found]))
+
+
+def _cohort(job: _Job, shard: int, pairs: int, starts: np.ndarray) -> Moments:
+    rule, changes = copy.copy(job.rule), job.changes.each
+    walker, source = rule.walker, _MirroredPaths(rule.walker, stream(job.seed, "deltas", shard), 2 * pairs)
+    waiting = sorted(range(len(changes)), key=lambda i: -changes[i].span[0])
+    running: dict[int, _Twins] = {}
+    done: dict[int, Moments] = {}
+    for date in rollout(rule, source, starts):
+        end = walker.time(min(date.k + 1, walker.dates)) + 1e-9 * walker.dynamics.problem.horizon
+        while waiting and (changes[waiting[-1]].span[0] <= end or date.interval is None):
+            i = waiting.pop()
+            running[i] = _Twins(changes[i], walker, date, job.changes.moves_states)
+        own = _earned(rule.control, walker, date, date.points, date.interval)
+        for i, twins in list(running.items()):
+            twins.advance(date, own)
+            if date.interval is None or changes[i].span[1] < end - walker.timeline.length(date.k) / 2:
+                done[i] = running.pop(i).moments()
+    each = [done[i] for i in range(len(changes))]
+    return Moments(pairs, np.stack([m.mean for m in each], 1), np.stack([m.squares for m in each], 1))
+
+
+@dataclass(kw_only=True)
+class _NoisyInterval(Interval):
+    noise: Noise
+
+
+class _MirroredPaths(ModelPaths):
+    def advance(self, k: int, points: Points, regime: np.ndarray) -> _NoisyInterval:
+        noise = self.walker.noise.draw(self.rng, self.paths // 2).in_mirrored_pairs()
+        return _NoisyInterval(**vars(step(self.walker, k, points, regime, noise)), noise=noise)
+
+
+class _Twins:
+    """The paths under one change, downwards and upwards, from the date on which it first matters."""
+
+    def __init__(
+        self, change: Change, walker: Walker, date: Date[_NoisyInterval], moves_states: bool
+    ) -> None:
+        self._size, self._moves_states = change.size, moves_states
+        self._walkers = [walker.under(change.dynamics(sign)) for sign in (-1, 1)]
+        paths = date.points.shape[0]
+        self._y = [twin.start(paths) if date.k == 0 else np.asarray(date.points.y) for twin in self._walkers]
+        self._gains = np.zeros((2, *date.action.regime.shape))
+        self._has_profit = any(regime.profit.constant != 0 for regime in walker.dynamics.problem.regimes)
+
+    def advance(self, date: Date[_NoisyInterval], own: np.ndarray) -> None:
+        for side, walker in enumerate(self._walkers):
+            points = Points(walker.dynamics, self._y[side])
+            interval: Interval | None = date.interval
+            if date.interval is not None and (self._moves_states or self._has_profit):
+                interval = step(walker, date.k, points, date.action.regime[0], date.interval.noise)
+            with np.errstate(invalid="ignore"):
+                self._gains[side] += _earned(walker.control, walker, date, points, interval) - own
+            self._y[side] = self._y[side] if interval is None else interval.y
+
+    def moments(self) -> Moments:
+        down, up = self._gains.reshape(*self._gains.shape[:2], -1, 2).mean(axis=-1) / self._size
+        with np.errstate(invalid="ignore"):
+            return Moments.of(np.stack([(up - down) / 2, up + down], axis=1))
+
+
+def _earned(
+    control: Control, walker: Walker, date: Date[Any], points: Points, interval: Interval | None
+) -> np.ndarray:
+    """What a date's action brings on these points, in the money of time 0."""
+    earned = control.payment(date.action, points, date.k, walker.time(date.k))
+    if interval is not None:
+        earned = earned + control.profit(date.action, date.k, interval.earned, interval.by_level)
+    return walker.discount_to(date.k) * earned
