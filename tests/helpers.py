@@ -1,5 +1,7 @@
 """Small problems, and comparisons, that many tests share."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -28,6 +30,11 @@ profit = "x - strike"
 [cost]
 default = 0.02
 """
+
+
+def fixture(name, overrides=None):
+    """A problem from tests/problems."""
+    return dswitch.load(Path(__file__).parent / "problems" / f"{name}.toml", overrides)
 
 
 def flip_a_bit(path):

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from dswitch.control.level_choice import choose_levels
+from dswitch.markovian.balance import balance
 from dswitch.markovian.outcome import outcome, resolved_method
-from dswitch.markovian.refine import Refined, first_answer, refine
+from dswitch.markovian.refine import BUDGET, Refined, first_answer, refine
 from dswitch.markovian.resolutions import Resolution, Resolutions
 from dswitch.markovian.solving import initial_values
 from dswitch.methods import Markovian
@@ -43,10 +44,12 @@ class LatticePlan:
     def solve(self, run: Run) -> Outcome:
         resolutions = self._resolutions
 
-        def on_coarsest(levels: int) -> np.ndarray:
+        def on_coarsest(levels: int | None) -> np.ndarray:
             resolutions.levels = levels
             return initial_values(resolutions.layout(Resolution(resolutions.first, 0)), run).best
 
+        if self.dynamics.problem.stock is not None:
+            balance(resolutions, self.method.budget or BUDGET, lambda: on_coarsest(self.method.levels))
         grid = choose_levels(self.dynamics.problem, self.method.levels, resolutions.tolerance, on_coarsest)
         resolutions.levels = grid.levels
         found = refine(resolutions, run, grid.error)

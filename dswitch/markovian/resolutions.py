@@ -23,7 +23,6 @@ from dswitch.process.timeline import Timeline
 
 MOST_AXES = 12
 _FEW_LEAPS = 8
-_FIRST_WITH_A_STOCK = -3  # in three states or more, where every point holds a whole grid of levels
 # Between decisions the error is of fourth order in the spacing, so each of these tolerances that is
 # exceeded starts one resolution coarser.
 _LOOSE_TOLERANCES = (3e-4, 3e-3)
@@ -202,8 +201,6 @@ class Resolutions:
 
     def _first_resolution(self) -> int:
         names = self.dynamics.problem.state_names
-        if not self.pinned and self.dynamics.problem.stock and len(names) > 2 and not self.irregular:
-            return _FIRST_WITH_A_STOCK
         if not self.pinned:
             smooth = can_leap(self.dynamics) and not (self.rough or self.irregular or self.domain.fixed.any())
             return (

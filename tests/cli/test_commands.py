@@ -55,7 +55,9 @@ def test_settings(cli, tmp_path):
 
 def test_json_is_strict_and_a_miss_is_a_warning(cli):
     assert (
-        json.loads(cli("solve", "swing", "--set", "method.scheme=paper", "--json")[1])["initial_error"]["odd"]
+        json.loads(cli("solve", "paper", "--set", "method.scheme=paper", "--json")[1])[
+            "initial_error"
+        ].popitem()[1]
         is None
     )
     status, out, err = cli("solve", "paper", "--tolerance", "1e-8", "--set", "method.budget=1e5", "--json")

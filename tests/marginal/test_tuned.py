@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import standard
-from helpers import assert_same_bits, assert_within_error, black_scholes, claim, plant
+from helpers import assert_same_bits, assert_within_error, black_scholes, claim, fixture, plant
 
 import dswitch
 from dswitch import Marginal
@@ -121,7 +121,7 @@ def test_a_tolerance_is_met_or_reported():
 
 def test_a_driven_state_is_refused():
     with pytest.raises(InputError, match=r"regime\.inject\.drift\.level.*Markovian"):
-        dswitch.solve(dswitch.load("storage"), Marginal())
+        dswitch.solve(fixture("level-as-state"), Marginal())
 
 
 @pytest.mark.parametrize("scheme", ["tuned", "paper"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import standard
 import xarray as xr
-from helpers import black_scholes, claim, plant
+from helpers import black_scholes, claim, fixture, plant
 from references import paper_form
 
 import dswitch
@@ -43,7 +43,7 @@ def test_decide_keeps_the_constraints_and_knows_dates():
 
 
 def test_decide_refuses_or_warns():
-    result = dswitch.solve(dswitch.load("swing"))
+    result = dswitch.solve(fixture("swing-by-switches"))
     for time, state, words in [
         (9, {"price": 40}, "outside"),
         (0, {}, "missing"),
