@@ -24,6 +24,8 @@ def make_plan(dynamics: Dynamics, method: Markovian | Marginal) -> Plan:
     if method.scheme == "paper":
         if stock is not None:
             raise InputError(f"{stock.key}: the paper's schemes take no stock. Remove method.scheme.")
+        if jumps := dynamics.problem.jumps:
+            raise InputError(f"{jumps[0].key}: the paper's schemes take no jumps. Remove method.scheme.")
         euler = EulerDynamics(dynamics.problem)
         return (
             PaperLatticePlan(euler, method) if isinstance(method, Markovian) else PaperTreePlan(euler, method)

@@ -55,6 +55,7 @@ def problem_facts(source: Json) -> dict[str, str]:
     return {
         "States": ", ".join(source["state"]),
         **({"Stock": ", ".join(source["stock"])} if "stock" in source else {}),
+        **({"Jumps": ", ".join(source["jump"])} if "jump" in source else {}),
         "Regimes": ", ".join(source["regime"]),
         "Horizon": f"{source['horizon']:g}{start}, with {switching}",
     }

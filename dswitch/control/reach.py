@@ -33,7 +33,13 @@ class Reach:
             return
         move = _NO_MOVES if move is None else move
         moves.best_moves(
-            continuation, self.barred[k + 1], self.modes.regime, *self._windows_at(k), prices, value, move
+            continuation,
+            self.barred[k + 1],
+            self.modes.regime,
+            *self._windows_at(k)[:-1],
+            prices,
+            value,
+            move,
         )
 
     def best_from(
@@ -54,6 +60,12 @@ class Reach:
         )
         return value, move
 
+    def spans(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """The next date's levels, and the ends (regime, side, level, end) of the windows for buying
+        and selling."""
+        later, *_, spans = self._windows_at(k)
+        return later, spans
+
     def feasible_starts(self) -> np.ndarray:
         """The regimes from which the limits can be met at the initial level. There must be one."""
         modes, initial = self.modes, self.limits.stock.initial
@@ -73,7 +85,10 @@ class Reach:
         return starts
 
     def _windows_at(self, k: int) -> tuple[np.ndarray, ...]:
-        """The next levels, each level less its loss, and the windows. Most dates repeat the date after."""
+        """The next levels, each level less its loss, the windows and their ends.
+
+        Most dates repeat the date after.
+        """
         limits, levels = self.limits, self.levels
         key = (
             k if self._changes_in_time else None,
@@ -92,6 +107,9 @@ class Reach:
                 now - loss,
                 *moves.windows(later, first, last, now - loss, least, most, self._slack),
             )
+            sides = (np.maximum(least, 0), most, least, np.minimum(most, 0))
+            spans = np.moveaxis(np.reshape(now - loss + sides, (2, 2, *least.shape)), (0, 1), (1, 3))
+            found = (*found, np.ascontiguousarray(spans))
             self._windows = key, found  # replaced, not changed, since threads share it
         return found
 

@@ -47,6 +47,7 @@ class OnGrid(NamedTuple):
     value: np.ndarray
     policy: np.ndarray
     move: np.ndarray | None
+    switch: Decision | None = None  # if there are several modes: by (mode, level and then point)
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ class StockControl(Control):
             )
         self.has_level_profit = any(self.stock.name in regime.profit.uses for regime in self.problem.regimes)
         self._has_level_costs = any(self.stock.name in cost.uses for cost in self.problem.costs.values())
+        self.has_free_moves = any(move.least != move.most for move in self.stock.moves)
         self.modes = self._rows()
         self.saved_dims = {"regime": len(self.problem.regimes), self.stock.name: len(levels)}
         self.reach = Reach(levels, self.regime_modes)
@@ -203,9 +205,9 @@ class StockControl(Control):
         self.reach.best_on_grid(k, continuation, prices, value, move)
         if self.has_level_profit and k < self.dates:
             value[:rows] += self._level_profits(continuation)[modes.regime, :size].reshape(rows, -1)
-        policy = np.zeros(value.shape if with_moves or len(modes) > 1 else (1, 1), np.int16)
-        if len(modes) > 1:
-            chosen = switch(modes, value[:rows].reshape(len(modes), -1), costs)
+        policy = np.zeros(value.shape, np.int16)
+        chosen = switch(modes, value[:rows].reshape(len(modes), -1).copy(), costs) if len(modes) > 1 else None
+        if chosen is not None:
             value[:rows], policy[:rows] = chosen.value.reshape(rows, -1), chosen.policy.reshape(rows, -1)
             if move is not None:
                 held = np.take_along_axis(modes.target, chosen.policy, axis=1)
@@ -219,9 +221,7 @@ class StockControl(Control):
                 f"a switch that the limits of {self.stock.key} need is "
                 "forbidden for some values of the states. Give that switch a finite cost there."
             )
-        return OnGrid(
-            value, policy if policy.size == value.size else np.broadcast_to(policy, value.shape), move
-        )
+        return OnGrid(value, policy, move, chosen)
 
     def by_regime_and_level(self, k: int, values: np.ndarray, fill: float) -> np.ndarray:
         """Rows (row, *points) as (regime, level, *points) on the even grid, with `fill` where there

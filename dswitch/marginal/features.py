@@ -51,15 +51,15 @@ class Features:
     def leading(self, dynamics: Dynamics, count: int) -> np.ndarray:
         """Which of the `count` features shape the cells."""
         d, motion = len(dynamics.origin), dynamics.motions[0]
-        few = motion.reached_by_noise.sum() <= _FEW_AXES or not self.payoffs or count == d
+        few = dynamics.is_random.sum() <= _FEW_AXES or not self.payoffs or count == d
         volatility = (motion.depends & ~np.eye(d, dtype=bool))[~motion.constant_volatility].any(axis=0)
-        return np.concatenate([np.full(count - d, motion.reached_by_noise.sum() > 1), few | volatility])
+        return np.concatenate([np.full(count - d, dynamics.is_random.sum() > 1), few | volatility])
 
 
 def choose_features(dynamics: Dynamics, samples: dict[float, np.ndarray]) -> Features:
     """Add what is not nearly a function of the payoffs already, on sample points at a few times."""
     problem, motion = dynamics.problem, dynamics.motions[0]
-    if motion.reached_by_noise.sum() <= _FEW_AXES:
+    if dynamics.is_random.sum() <= _FEW_AXES:
         return Features(True)
     ahead, ranks, needed = min(problem.horizon / 2, 1 / (motion.rate(None) or 1e-300)), 0, False
     for t, y in samples.items():

@@ -65,7 +65,7 @@ class Sizing(ABC):
         self.features = self._features()
         t, y = next(iter(self.pilot.items()))
         self.width = len(self.features(Points(dynamics, y[:, :2], record_kink_arguments=True), t))
-        axes = self._cell_axes(max(int(dynamics.motions[0].reached_by_noise.sum()), 1))
+        axes = self._cell_axes(max(int(dynamics.is_random.sum()), 1))
         self.nodes = (
             source.method["nodes"] if source else method.nodes or self._nodes_per_date(axes) * self.dates
         )

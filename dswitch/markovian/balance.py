@@ -19,7 +19,7 @@ _BUDGET_SHARE = 1 / 64  # for the first lattice, so that finer ones fit
 def balance(resolutions: Resolutions, budget: float, solve: Callable[[], np.ndarray]) -> None:
     """Set the first spacings. `solve` gives the initial values on the first lattice as it then is."""
     domain = resolutions.domain
-    axes = np.flatnonzero((domain.high > domain.low) & ~domain.fixed).tolist()
+    axes = np.flatnonzero(domain.is_refined & ~domain.fixed).tolist()
     if len(axes) < 2 or resolutions.pinned or resolutions.irregular or (resolutions.crowding > 1).any():
         return
     resolutions.first = 0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dswitch.markovian.domain import Domain
-from dswitch.markovian.scheme import can_leap
+from dswitch.markovian.scheme import can_leap, is_exact_in_time
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.points import Points
 
@@ -38,7 +38,7 @@ _CANCELLATION = 0.55  # noise that cancels in a payoff to less than this share n
 def first_steps(domain: Domain) -> int:
     """The number of steps: a few for each of the problem's time scales, and with dates on its breaks."""
     dynamics, problem, clock = domain.dynamics, domain.dynamics.problem, domain.dynamics.clock
-    if problem.decisions and dynamics.exact_in_time:
+    if problem.decisions and is_exact_in_time(dynamics):
         return problem.decisions
     rate = dynamics.rate()
     if not all(motion.gaussian for motion in dynamics.motions):
@@ -51,7 +51,7 @@ def first_steps(domain: Domain) -> int:
     stays = [regime.min_stay for regime in problem.regimes if 0 < regime.min_stay < problem.horizon]
     journeys = [
         abs(limit - dynamics.origin[a]) / speed
-        for a in np.flatnonzero(domain.fixed & (domain.high > domain.low)).tolist()
+        for a in np.flatnonzero(domain.fixed & (domain.high > domain.low) & ~dynamics.is_random).tolist()
         for speed in _speeds(domain, a)
         for limit in (dynamics.low[a], dynamics.high[a])
     ]
@@ -68,7 +68,7 @@ def first_steps(domain: Domain) -> int:
 
 def first_spacings(domain: Domain, steps: int) -> np.ndarray:
     """On an axis with noise, a share of one step's deviation."""
-    fineness = _FINENESS[min(max(int((domain.high > domain.low).sum()), 1), 4)]
+    fineness = _FINENESS[min(max(int(domain.is_refined.sum()), 1), 4)]
     return np.array([_spacing(domain, a, steps, fineness) for a in range(len(domain.low))])
 
 
@@ -77,8 +77,12 @@ def _spacing(domain: Domain, a: int, steps: int, fineness: Fineness) -> float:
     width = float(domain.high[a] - domain.low[a])
     if width == 0:
         return 1.0
+    if domain.unit[a]:
+        return float(domain.unit[a])
     if domain.fixed[a]:
         return width / _cells_without_noise(domain, a, problem.horizon / steps, fineness.cells)
+    if not domain.spread[a] and dynamics.reached_by_jumps[a]:
+        return width / (2 * fineness.cells)
     spread = domain.spread[a] or width / 8
     volatility = min(
         (motion.spread[a] for motion in dynamics.motions if motion.spread[a] > 0), default=math.inf

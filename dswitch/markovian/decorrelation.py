@@ -19,7 +19,7 @@ def decorrelated(dynamics: Dynamics) -> Problem | None:
     that makes their covariance diagonal. The old states become definitions.
     """
     problem, motion, d = dynamics.problem, dynamics.motions[0], len(dynamics.origin)
-    if dynamics.controlled or not motion.exact:
+    if dynamics.controlled or dynamics.jumps or not motion.exact:
         return None
     drift, slope, covariance = motion.linear_coefficients(0.0, problem.horizon)
     factor = root(covariance)

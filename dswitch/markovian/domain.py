@@ -31,16 +31,22 @@ class Domain:
     spread: np.ndarray  # the largest standard deviation at any date
     fixed: np.ndarray  # axes whose ends are known, because no noise reaches them
     sample: np.ndarray  # points (axis, point) where the process goes
+    floor: np.ndarray  # ends that no path passes: the state's limits, or closer ones
+    ceiling: np.ndarray
+    unit: np.ndarray  # on an axis that only jumps by whole numbers of some length, that length; else 0
     tails: float = 0.0  # as in `Axis`
+
+    @property
+    def is_refined(self) -> np.ndarray:
+        """The axes on which a finer lattice has more points."""
+        return np.asarray((self.high > self.low) & (self.unit == 0))
 
     def widened(self, factor: float) -> "Domain":
         origin, stretch = self.dynamics.origin, np.where(self.fixed, 0, factor - 1)
         margin = stretch * (self.high - self.low) / 4
         low = self.low - np.maximum(stretch * (origin - self.low), margin)
         high = self.high + np.maximum(stretch * (self.high - origin), margin)
-        return replace(
-            self, low=np.maximum(low, self.dynamics.low), high=np.minimum(high, self.dynamics.high)
-        )
+        return replace(self, low=np.maximum(low, self.floor), high=np.minimum(high, self.ceiling))
 
     def holds(self, a: int, position: float) -> bool:
         return bool(self.low[a] <= position <= self.high[a])
@@ -51,14 +57,32 @@ class Domain:
         for a, position in places:
             low[a] = min(low[a], position - 2 * self.spread[a])
             high[a] = max(high[a], position + 2 * self.spread[a])
-        low, high = np.maximum(low, self.dynamics.low), np.minimum(high, self.dynamics.high)
+        low, high = np.maximum(low, self.floor), np.minimum(high, self.ceiling)
         return replace(self, low=low, high=high, tails=_FAR_TAILS)
+
+    def unit_axis(self, a: int) -> Axis:
+        """A point at each value that an axis with a `unit` takes."""
+        origin, unit = float(self.dynamics.origin[a]), float(self.unit[a])
+        first, last = (
+            math.ceil((self.low[a] - origin) / unit - 1e-6),
+            math.floor((self.high[a] - origin) / unit + 1e-6),
+        )
+        return Axis(
+            origin,
+            unit,
+            first,
+            last - first + 1,
+            self.dynamics.log[a],
+            self.dynamics.low[a],
+            self.dynamics.high[a],
+            self.tails,
+        )
 
     def axis(self, a: int, spacing: float, exact_ends: bool = False) -> Axis:
         """Points that cover the range, and include its limits, or else the initial state."""
         dynamics = self.dynamics
         low, high, origin = float(self.low[a]), float(self.high[a]), float(dynamics.origin[a])
-        floor, ceiling = float(dynamics.low[a]), float(dynamics.high[a])
+        floor, ceiling = float(self.floor[a]), float(self.ceiling[a])
         if low == high:
             return Axis(origin, 1.0, 0, 1, dynamics.log[a], floor, ceiling, self.tails)
         exact_ends = exact_ends or self.fixed[a]
@@ -72,7 +96,7 @@ class Domain:
 
 
 def explore(dynamics: Dynamics, deviations: float) -> Domain:
-    """Cover this many standard deviations, found from pilot paths whose noise is magnified."""
+    """Cover this many standard deviations between jumps, found from pilot paths whose noise is magnified."""
     horizon, exact = dynamics.problem.horizon, all(motion.exact for motion in dynamics.motions)
     wanted = 0 if exact else max(_STEPS_PER_TIME_SCALE * horizon * dynamics.rate(), dynamics.clock.turns)
     steps = _EXACT_STEPS if exact else int(np.clip(wanted, *_STEPS))
@@ -110,7 +134,17 @@ def explore(dynamics: Dynamics, deviations: float) -> Domain:
     constant = width <= 1e-13 * np.abs(origin)
     low, high = np.where(constant, origin, low), np.where(constant, origin, high)
     sample = np.moveaxis(paths[:: len(paths) // 4], 1, 0).reshape(len(origin), -1)
-    return Domain(dynamics, low, high, spread, fixed | constant, np.clip(sample, low[:, None], high[:, None]))
+    return Domain(
+        dynamics,
+        low,
+        high,
+        spread,
+        fixed | constant,
+        np.clip(sample, low[:, None], high[:, None]),
+        dynamics.low,
+        dynamics.high,
+        np.zeros(len(low)),
+    )
 
 
 def _pilot(dynamics: Dynamics, steps: int, gain: float) -> np.ndarray:

@@ -139,7 +139,7 @@ def correct(
                                 total -= peek(varying, new_row * size + p) if new_row >= 0 else 0.0
                             return total
 
-                        share, slope, bend = _crossing(
+                        share, slope, bend = crossing(
                             gain(p - stride), gain(p), gain(p + stride), gain(p + 2 * stride)
                         )
                         sideways = 0.0
@@ -149,13 +149,13 @@ def correct(
                                 near, far = gain(up) - gain(down), gain(up + stride) - gain(down + stride)
                                 sideways += ((near + share * (far - near)) / 2) ** 2
                         if slope and sideways < np.inf:
-                            left, right = _terms(share, slope, bend, sideways)
+                            left, right = terms(share, slope, bend, sideways)
                             value[m, p] += left
                             value[m, p + stride] += right
 
 
 @inline
-def _crossing(before: float, left: float, right: float, after: float) -> tuple[float, float, float]:
+def crossing(before: float, left: float, right: float, after: float) -> tuple[float, float, float]:
     """Where in the cell a gain crosses 0, its slope there or 0 if it is no use, and its second difference."""
     rise, bend = right - left, (after - right - left + before) / 2
     # The test on the bend leaves out cells in which the gain is not smooth, and NaN from infinite costs.
@@ -168,7 +168,7 @@ def _crossing(before: float, left: float, right: float, after: float) -> tuple[f
 
 
 @inline
-def _terms(share: float, slope: float, bend: float, sideways: float) -> tuple[float, float]:
+def terms(share: float, slope: float, bend: float, sideways: float) -> tuple[float, float]:
     """For the cell's two ends. Each axis that crosses a kink corrects in proportion to its squared slope."""
     part, rest = slope**2 / (slope**2 + sideways), 1 - share
     second, third = rest * (rest - 1) + 1 / 6, rest * (rest - 0.5) * (rest - 1)

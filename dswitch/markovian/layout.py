@@ -33,6 +33,7 @@ _WEIGHT_WORK = 5  # making one run of weights, on one axis
 _BAND_WEIGHTS = 30  # weights of a band matrix that are applied in one unit
 _BAND_WORK = 8  # making one of them
 _BAND_DEVIATIONS = 10  # how wide a band is
+_PRODUCT_WORK = 0.2  # the few products that make a jump's dense matrix, for each cube of its size
 _SET_UP_WORK = 2e5  # one more chain, or one date's search for a cost's jumps
 _AVERAGE_WORK = 1000  # averaging one mode's switch around the jumps of one line
 _STREAMING = 3  # times the work, when each step goes through the store
@@ -170,6 +171,11 @@ class Layout:
             scheme.h
         )
         bands = np.minimum(_BAND_DEVIATIONS * deviations / scheme.lattice.spacings, self.shape)
+        if (
+            jumping := scheme.dynamics.jumps.moved
+        ).any():  # whose bands are full, and made by matrix products
+            bands = np.where(jumping, self.shape, bands)
+            work += scheme.parts * _PRODUCT_WORK * (bands[jumping] ** 3).sum()
         work += points * modes * bands.sum() / _BAND_WEIGHTS * scheme.steps
         work += (
             scheme.parts
@@ -250,7 +256,8 @@ class Layout:
                     for b, s, smoothed in zip(drift, volatility, least, strict=True)
                 ]
                 reach = np.maximum(reach, moves)
-        return np.ceil(reach / scheme.lattice.spacings) + QUINTIC // 2 + MARGIN
+        halo = np.ceil(reach / scheme.lattice.spacings) + QUINTIC // 2 + MARGIN
+        return np.where(scheme.dynamics.jumps.moved, self.shape, halo)
 
     def _cut(self) -> Shape:
         """Cut the leading axes, each time the one whose pieces are longest for their halo."""

@@ -22,6 +22,11 @@ def resolved_method(layout: Layout, options: Json) -> Json:
         **scheme.timeline.record(),
         "points": dict(zip(names, layout.shape, strict=True)),
         "extent": {name: pair.tolist() for name, pair in zip(names, ends, strict=True)},
+        **(
+            {"held": [[bool(end) for end in axis.held] for axis in scheme.lattice.axes]}
+            if dynamics.jumps
+            else {}
+        ),
         "log": dynamics.log_names,
         "modes": layout.modes,
         **({"levels": scheme.control.level_count} if dynamics.problem.stock else {}),

@@ -69,7 +69,11 @@ class LatticePlan:
             return ""
         reached = "could not be estimated" if math.isnan(relative) else f"is estimated at {relative:.1e}"
         problem, fixed = self.dynamics.problem, self._resolutions.domain.fixed
-        held = [s.name for s, is_fixed in zip(problem.states, fixed, strict=True) if is_fixed]
+        held = [
+            s.name
+            for s, is_fixed in zip(problem.states, fixed & ~self.dynamics.is_random, strict=True)
+            if is_fixed
+        ]
         hint = ""
         if held and self.dynamics.controlled and problem.stock is None:
             hint = f" If {held[0]} is the level of a store or a contract, a [stock] table will do far better."

@@ -18,6 +18,7 @@ from dswitch.markovian.decorrelation import decorrelated
 from dswitch.markovian.extrapolation import Convergence, Limit
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.resolutions import Resolution, Resolutions
+from dswitch.markovian.scheme import is_exact_in_time
 from dswitch.markovian.solving import initial_values, save_fields
 from dswitch.markovian.step import InitialValues
 from dswitch.markovian.survey import Detail
@@ -234,7 +235,7 @@ class _Refinement:
     def _choose_step(self, coarsest: _Coarsest) -> _TimeStep:
         """Try halving the step on the coarsest lattice, where that is cheap."""
         resolutions, dynamics, first = self.resolutions, self.resolutions.dynamics, coarsest.values
-        if dynamics.problem.decisions and dynamics.exact_in_time:
+        if is_exact_in_time(dynamics):
             return _TimeStep(0, 0.0)
         is_fixed = bool(resolutions.method.steps) or resolutions.pinned
         # The general pass has few nodes, so it too needs shorter steps to converge.
@@ -244,7 +245,9 @@ class _Refinement:
             return _TimeStep(None, 0.0)
         halved = self._solve(resolutions.layout(Resolution(resolutions.first, 1)))
         error = 2 * np.abs(halved.best - first.best)
-        if resolutions.irregular or not all(motion.gaussian for motion in dynamics.motions):
+        if resolutions.irregular or not (
+            dynamics.jumps.exact and all(motion.gaussian for motion in dynamics.motions)
+        ):
             # Long steps of an approximate law can agree by chance, so look further.
             further = self._solve(resolutions.layout(Resolution(resolutions.first, 3)))
             error = np.maximum(

@@ -11,9 +11,10 @@ from dswitch.errors import InputError
 from dswitch.inputs import keys
 from dswitch.markovian.coarsest import crowding, first_spacings, first_steps
 from dswitch.markovian.domain import Domain, explore
+from dswitch.markovian.jump_domain import with_jumps
 from dswitch.markovian.lattice import Lattice
 from dswitch.markovian.layout import Layout
-from dswitch.markovian.scheme import RESOLVED, TunedScheme, can_leap
+from dswitch.markovian.scheme import RESOLVED, TunedScheme, can_leap, is_exact_in_time
 from dswitch.markovian.survey import survey
 from dswitch.markovian.timing import details_in_time
 from dswitch.methods import DEFAULT_TOLERANCE, MOST_STEPS, Markovian
@@ -62,7 +63,7 @@ class Resolutions:
         check_axes(dynamics)
         # Far enough that the normal's tail is below the tolerance.
         deviations = math.sqrt(2 * math.log(1 / min(max(self.tolerance, 1e-12), 1e-3))) + 0.5
-        self.domain = _with_extents(explore(dynamics, deviations), method.extent)
+        self.domain = _with_extents(with_jumps(explore(dynamics, deviations), deviations), method.extent)
         if problem.decisions and problem.decisions < _FEW_LEAPS:  # each must reach the state's own tails
             self.domain = replace(self.domain, tails=deviations + 1)
         self.points = _points_by_state(method.points, names)
@@ -73,7 +74,7 @@ class Resolutions:
         self.spacings = first_spacings(self.domain, self.steps)
         self.survey = survey(self.domain, self.spacings, deviations)
         self.overshoots = self.survey.costs is not None and not problem.decisions
-        self.irregular = self.survey.irregular or self._has_awkward_limit()
+        self.irregular = self.survey.irregular or self._has_awkward_limit() or self._has_rough_jumps()
         self.crowding = crowding(self.domain)
         self._crowd()
         self.first = self._first_resolution()
@@ -86,6 +87,9 @@ class Resolutions:
     def lattice(self, resolution: Resolution) -> Lattice:
         domain, axes = self.domain, []
         for a, name in enumerate(self.dynamics.problem.state_names):
+            if domain.unit[a]:
+                axes.append(domain.unit_axis(a))
+                continue
             given = self._given_spacing(a)
             # Beside axes that the user fixed, the others are as fine as the first answer would be.
             first = given or (self.spacings[a] / 2 if self.pinned else self.spacings[a])
@@ -169,6 +173,20 @@ class Resolutions:
             for motion in dynamics.motions
         )
 
+    def _has_rough_jumps(self) -> bool:
+        """Whether a jump's own coefficients have kinks, or no diffusion smooths those of a payoff
+        that jumps."""
+        dynamics, problem = self.dynamics, self.dynamics.problem
+        if not problem.jumps:
+            return False
+        names = np.array(problem.state_names)
+        refined, noisy = set(names[self.domain.is_refined]), set(names[dynamics.has_volatility])
+        jumping = set(names[dynamics.reached_by_jumps]) & refined - noisy
+        own = [(c, {jump.name, *refined}) for jump in problem.jumps for c in jump.coefficients]
+        return any((c.rough or c.opaque) and c.uses & varying for c, varying in own) or any(
+            payoff.uses & jumping and not payoff.uses & noisy for payoff in problem.payoffs
+        )
+
     def _crowd(self) -> None:
         """Bring the first points closer together where the problem needs it, as far as that is affordable."""
         dynamics, domain = self.dynamics, self.domain
@@ -217,7 +235,7 @@ class Resolutions:
     def _steps_for_given_points(self) -> int:
         """The multiple of the first steps that matches the user's lattice."""
         problem = self.dynamics.problem
-        if problem.decisions and self.dynamics.exact_in_time:
+        if is_exact_in_time(self.dynamics):
             return 1
         ratios = [finer if self.domain.fixed[a] else finer**2 for a, finer in self._fineness().items()]
         return max(round(min(ratios, default=1) / (4 if problem.decisions else 1)), 1)
@@ -230,14 +248,19 @@ class Resolutions:
     def _given_spacing(self, a: int) -> float:
         """0 if the user left the axis open, or if it has one point."""
         points = self.points.get(self.dynamics.problem.state_names[a])
-        return float((self.domain.high[a] - self.domain.low[a]) / (points - 1)) if points else 0.0
+        return (
+            float((self.domain.high[a] - self.domain.low[a]) / (points - 1))
+            if points and not self.domain.unit[a]
+            else 0.0
+        )
 
 
 def check_axes(dynamics: Dynamics) -> None:
     """Refuse, before any planning, more states than any lattice can hold."""
     regimes = dynamics.problem.regimes
     moves = [
-        any(regime.drift[a].constant != 0 or regime.volatility[a].constant != 0 for regime in regimes)
+        dynamics.jumps.moved[a]
+        or any(regime.drift[a].constant != 0 or regime.volatility[a].constant != 0 for regime in regimes)
         for a in range(len(dynamics.origin))
     ]
     if sum(moves) > MOST_AXES:

@@ -63,7 +63,9 @@ class SolvedLattice:
         for a, (name, (first, last)) in enumerate(zip(names, ends.tolist(), strict=True)):
             size = self._method["points"][name]
             spacing = (last - first) / (size - 1) if size > 1 else 1.0
-            axes.append(Axis(first, spacing, 0, size, space.log[a], space.low[a], space.high[a]))
+            held = self._method["held"][a] if "held" in self._method else (False, False)
+            low, high = first if held[0] else space.low[a], last if held[1] else space.high[a]
+            axes.append(Axis(first, spacing, 0, size, space.log[a], low, high))
         return Lattice(tuple(axes))
 
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from dswitch.control.making import make_control
 from dswitch.markovian import kinks
+from dswitch.markovian.jump_passes import AxesMap
+from dswitch.markovian.jump_transition import JumpTransition, steps_compose
 from dswitch.markovian.lattice import Box, Lattice, union
 from dswitch.markovian.passes import Pass
 from dswitch.markovian.survey import Survey
@@ -115,6 +117,7 @@ class TunedScheme(Scheme):
         levels: int | None = None,
     ) -> None:
         problem = dynamics.problem
+        self._jump_maps: dict[object, AxesMap] = {}
         leap = Timeline.even(problem.horizon, problem.decisions or 1)
         super().__init__(dynamics, lattice, leap if can_leap(dynamics) else timeline, levels)
         if self.timeline != timeline and any(step.kind is Kind.GENERAL for step in self.transitions):
@@ -126,7 +129,17 @@ class TunedScheme(Scheme):
 
     def operators(self, h: float) -> Sequence[StepOperator]:
         discount = math.exp(-self.dynamics.problem.discount * h)
+        if self.dynamics.jumps:
+            return [
+                JumpTransition(self.dynamics, motion, self.lattice, h, discount, self._jump_maps)
+                for motion in self.dynamics.motions
+            ]
         return [Transition(motion, self.lattice, h, discount) for motion in self.dynamics.motions]
+
+
+def is_exact_in_time(dynamics: Dynamics) -> bool:
+    """Whether a lattice gains nothing from dividing the step between two decisions."""
+    return bool(dynamics.problem.decisions) and dynamics.exact_in_time and steps_compose(dynamics)
 
 
 def can_leap(dynamics: Dynamics) -> bool:
@@ -134,6 +147,6 @@ def can_leap(dynamics: Dynamics) -> bool:
     problem = dynamics.problem
     return (
         bool(problem.decisions)
-        and all(motion.exact for motion in dynamics.motions)
+        and steps_compose(dynamics)
         and not any(dynamics.earnings.deterministic_axes(i) for i in range(len(problem.regimes)))
     )

@@ -7,21 +7,20 @@ import numpy as np
 
 from dswitch.control.choice import Decision
 from dswitch.control.costs import Costs
-from dswitch.control.stock import StockControl, Trade
-from dswitch.markovian import weights
+from dswitch.control.stock import OnGrid, StockControl, Trade
+from dswitch.markovian import kinks, weights
 from dswitch.markovian.lattice import Box
 from dswitch.markovian.scheme import Scheme
 from dswitch.markovian.step import Block, InitialValues, Record
+from dswitch.markovian.stock_kinks import correct_moves
 from dswitch.process.points import Points
 
 _PRICES_AT_ONCE = 2**15  # points times dates
+_NO_POLICY = np.empty((0, 0), np.int16)
 
 
 class StockBlock(Block):
-    """The best moves are tracked only on the steps that are `saved`.
-
-    Kinks are not corrected: each level has its own, and their errors largely cancel.
-    """
+    """The best moves are tracked only on the steps that are `saved`."""
 
     def __init__(self, scheme: Scheme, box: Box, saved: Container[int]) -> None:
         super().__init__(scheme, box)
@@ -38,9 +37,42 @@ class StockBlock(Block):
             return continuation.reshape(self.shape)[self.own]
         date = k * scheme.dates // scheme.steps
         prices, costs = self._prices_at(date), self._grid_costs or control.grid_costs(self._points, date)
-        value, policy, move = control.choose(date, continuation, prices, costs, with_moves=k in self._saved)
-        record(k, Decision(continuation, value, policy, costs, Trade(date, self._points, prices, move)))
-        return value.reshape(self.shape)[self.own]
+        found = control.choose(date, continuation, prices, costs, with_moves=k in self._saved)
+        trade = Trade(date, self._points, prices, found.move)
+        record(k, Decision(continuation, found.value, found.policy, costs, trade))
+        resolved, frame = self._frame(k)
+        if resolved:
+            self._correct_kinks(found, continuation, trade, frame)
+        return found.value.reshape(self.shape)[self.own]
+
+    def _correct_kinks(
+        self, found: OnGrid, continuation: np.ndarray, trade: Trade, frame: np.ndarray
+    ) -> None:
+        """Those of the switch, with the level as one more axis, and then those of the moves."""
+        control, modes, k = self._control, self._control.regime_modes, trade.k
+        if (switch := found.switch) is not None:
+            frame_with_level = np.column_stack([[len(control.levels), found.value.shape[1], 0], frame])
+            value = found.value[: control.value_rows].reshape(len(modes), -1)
+            kinks.correct(
+                value,
+                switch.policy,
+                switch.continuation,
+                modes.regime,
+                modes.target,
+                *switch.costs,
+                frame_with_level,
+            )
+        if control.has_free_moves:
+            policy = _NO_POLICY if switch is None else found.policy
+            rows = (
+                found.value,
+                policy,
+                continuation,
+                control.reach.barred[k + 1],
+                modes.regime,
+                modes.target,
+            )
+            correct_moves(*rows, *control.reach.spans(k), trade.prices, frame)
 
     def initial_values(self, continuation: np.ndarray) -> InitialValues:
         """At the initial level, for the regimes from which the limits can be met."""

@@ -7,7 +7,7 @@ moves on its own, in any way, gets a band matrix. Whatever is left takes the gen
 
 import math
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -30,6 +30,15 @@ class Kind(Enum):
     SEPARATE = auto()  # each axis moves on its own, though their noises may be correlated: band matrices
     GAUSSIAN = auto()  # the drift couples the axes: smoothings, then one interpolation for each point
     GENERAL = auto()  # each point keeps weights for all the nodes of a quadrature rule
+
+
+class Moves(Protocol):
+    """One axis's own step."""
+
+    def band(self, low: int, high: int) -> Band:
+        """These rows of its matrix."""
+
+    def is_identity(self) -> bool: ...
 
 
 class _Moves(NamedTuple):
@@ -120,7 +129,7 @@ class Transition:
         lattice, h, last = self.lattice, self.h, len(box) - 1
         # Under a drift that is not affine: flow for half a step, diffuse, and flow again (Strang).
         split = self._correlated & ~self.motion.linear
-        moves, chain = [], list[Pass]()
+        moves, chain = list[Moves](), list[Pass]()
         for a, axis in enumerate(lattice.axes):
             part = self.motion.part([a])
             if a in held:
@@ -134,9 +143,9 @@ class Transition:
                 mean = affine(matrix, axis.nodes[None], shift)
                 moves.append(_Moves(axis, mean + math.sqrt(own) * axis.spacing * z[:, None], shares))
             else:
-                moves.append(_alone(part, axis, t, h))
+                moves.append(self._moves_alone(a, t))
 
-        def precede(axis: int, moved: _Moves, factor: float = 1.0) -> None:
+        def precede(axis: int, moved: Moves, factor: float = 1.0) -> None:
             target = chain[0].window if chain else box
             band = moved.band(*target[axis])
             chain.insert(
@@ -153,6 +162,9 @@ class Transition:
         for a in np.flatnonzero(split).tolist():
             precede(a, _flow(self.motion.part([a]), lattice.axes[a], t + h / 2, h / 2))
         return chain
+
+    def _moves_alone(self, a: int, t: float) -> Moves:
+        return moves_alone(self.motion.part([a]), self.lattice.axes[a], t, self.h)
 
     def _directions(self, t: float) -> Directions | None:
         """The step's shared Gaussian noise, as variances along lattice directions, if it can be had."""
@@ -200,7 +212,7 @@ def _normal_nodes(spread: float, axis: Axis, limited: bool = False) -> tuple[np.
     return np.arange(-radius, radius + 1) / density, weights.bell(density**2, radius)
 
 
-def _alone(part: Motion, axis: Axis, t: float, h: float) -> _Moves:
+def moves_alone(part: Motion, axis: Axis, t: float, h: float) -> _Moves:
     """The step of an axis that is neither coupled to the others nor correlated with them."""
     y = axis.nodes[None]
     if part.gaussian:

@@ -4,7 +4,18 @@ import math
 
 import numpy as np
 
-from dswitch.numerics.simd import LANES, fma, fused, kernel, load_first, plain, splat, store_lanes
+from dswitch.numerics.simd import (
+    LANES,
+    fma,
+    fused,
+    kernel,
+    load,
+    load_first,
+    plain,
+    splat,
+    store,
+    store_lanes,
+)
 
 
 def affine(matrix: np.ndarray, points: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
@@ -23,7 +34,22 @@ def _affine(matrix: np.ndarray, shift: np.ndarray, points: np.ndarray, out: np.n
     for first in range(0, n, 32 * LANES):
         for a in range(len(matrix)):
             columns = np.nonzero(matrix[a])[0]
-            for p in range(first, min(first + 32 * LANES, n), LANES):
+            last = min(first + 32 * LANES, n)
+            whole = last - (last - first) % (4 * LANES)
+            for p in range(first, whole, 4 * LANES):  # four sums at once, since each waits for its last term
+                s0 = s1 = s2 = s3 = splat(shift[a])
+                for b in columns:
+                    weight, at = splat(matrix[a, b]), b * n + p
+                    s0, s1 = fma(weight, load(points, at), s0), fma(weight, load(points, at + LANES), s1)
+                    s2, s3 = (
+                        fma(weight, load(points, at + 2 * LANES), s2),
+                        fma(weight, load(points, at + 3 * LANES), s3),
+                    )
+                store(out, a * n + p, s0)
+                store(out, a * n + p + LANES, s1)
+                store(out, a * n + p + 2 * LANES, s2)
+                store(out, a * n + p + 3 * LANES, s3)
+            for p in range(whole, last, LANES):
                 count, total = min(LANES, n - p), splat(shift[a])
                 for b in columns:
                     total = fma(splat(matrix[a, b]), load_first(points, b * n + p, count), total)

@@ -124,6 +124,7 @@ class _BranchingPaths(ModelPaths):
     ) -> None:
         super().__init__(rule.walker, rng, paths, origin)
         self._rule, self._quadrature = rule, rule.walker.noise.quadrature(rng, paths, inner)
+        self._continuation: np.ndarray | None = None  # C where the paths are, if jumps need it
 
     def advance(self, k: int, points: Points, regime: np.ndarray) -> _Branches:
         rule, walker, problem = self._rule, self.walker, self._rule.dynamics.problem
@@ -131,14 +132,23 @@ class _BranchingPaths(ModelPaths):
         noise = Noise.joined([inner, walker.noise.draw(self.rng, self.paths)])  # the last is the path's own
         y, earned = np.empty((len(problem.states), self.paths)), np.empty((len(problem.regimes), self.paths))
         expected, continuation = np.empty((2, len(rule.modes), self.paths))
+        guess = self._continuation
+        if problem.jumps and guess is None:
+            guess = rule.at(k, points).continuation
         for motion, paths, before in by_motion(points, regime):
             arrival = walker.advance(k, before, noise.on_paths(paths), motion, rule.reads_kink_arguments)
             later, own = rule.at(k + 1, arrival.points), slice(-before.shape[0], None)
             expected[:, paths] = look_ahead(
-                rule.modes, arrival, later, walker.discount_over(k), weights[:, paths]
+                rule.modes,
+                arrival,
+                later,
+                walker.discount_over(k),
+                weights[:, paths],
+                None if guess is None else guess[:, paths],
             )
             y[:, paths], earned[:, paths] = np.asarray(arrival.points.y)[:, own], arrival.earned[:, -1]
             continuation[:, paths] = later.continuation[:, own]
+        self._continuation = continuation if problem.jumps else None
         return _Branches(y, earned, continuation, expected=expected)
 
 

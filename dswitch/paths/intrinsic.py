@@ -150,9 +150,8 @@ def _paths(walker: Walker) -> tuple[np.ndarray, Iterator[np.ndarray]]:
     def steps() -> Iterator[np.ndarray]:
         yield (y := walker.start(4 * pairs))
         for k in range(walker.dates):
-            noise, h = walker.noise.draw(rng, 2 * pairs).in_mirrored_pairs(), walker.step_length(k)
-            for part in range(walker.parts):
-                y = walker.dynamics.motions[0].step(walker.time(k) + part * h, h, y, noise.part(part))[:, 0]
-                yield y
+            moved = list(walker.each_step(k, y, walker.noise.draw(rng, 2 * pairs).in_mirrored_pairs()))
+            yield from moved
+            y = moved[-1]
 
     return np.full((2, 2 * pairs), 0.5 / pairs), steps()

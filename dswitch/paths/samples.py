@@ -89,7 +89,7 @@ def model_samples(walker: Walker, seed: int, paths: int) -> Samples:
 
 def has_gaussian_law(dynamics: Dynamics) -> bool:
     motion = dynamics.motions[0]
-    return motion.gaussian and not motion.limited.any()
+    return motion.gaussian and not (motion.limited.any() or dynamics.jumps)
 
 
 def gaussian_laws(walker: Walker, every_step: bool = False) -> Iterator[NormalLaw]:

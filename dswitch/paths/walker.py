@@ -1,6 +1,7 @@
 """Paths of the state from one date to the next, and what each regime earns on the way."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class Arrival(NamedTuple):
     points: Points  # every path's first sample, then every path's second, and so on
     earned: np.ndarray  # (regime, sample, path), in the money of the interval's start
     by_level: np.ndarray | None = None  # the same by (regime and then level), if a profit depends on a stock
+    likelihood: np.ndarray | None = None  # by point, if some samples' jumps were forbidden or forced
 
 
 class Walker:
@@ -31,7 +33,11 @@ class Walker:
     def __init__(self, dynamics: Dynamics, timeline: Timeline, parts: int, levels: int | None = None) -> None:
         self.levels = levels
         self.dynamics, self.timeline, self.dates, self.parts = dynamics, timeline, timeline.steps, parts
-        self.noise = NoiseLaw(dynamics.n_normals, parts)
+        self.noise = NoiseLaw(
+            dynamics.n_normals,
+            parts,
+            dynamics.jumps.typical_rate * max(timeline.lengths) if dynamics.jumps else None,
+        )
         paying = [i for i, regime in enumerate(dynamics.problem.regimes) if regime.profit.constant != 0]
         self._deterministic_axes = {i: dynamics.earnings.deterministic_axes(i) for i in paying}
 
@@ -67,24 +73,29 @@ class Walker:
     def move(self, k: int, y: np.ndarray, noise: Noise) -> np.ndarray:
         """The points (axis, path) at date k + 1, where no regime drives the state and noise has one
         sample."""
-        h = self.step_length(k)
-        for part in range(self.parts):
-            y = self.dynamics.motions[0].step(self.time(k) + part * h, h, y, noise.part(part))[:, 0]
+        *_, y = self.each_step(k, y, noise)
         return y
+
+    def each_step(self, k: int, y: np.ndarray, noise: Noise) -> Iterator[np.ndarray]:
+        """As `move`, after each part of the interval."""
+        h, steps = self.step_length(k), self.dynamics.steps(noise, self.time(k), self.timeline.length(k))
+        for part in range(self.parts):
+            yield (y := steps.step(self.dynamics.motions[0], self.time(k) + part * h, h, y, noise.part(part)))
 
     def advance(
         self, k: int, before: Points, noise: Noise, motion: int = 0, record_kink_arguments: bool = False
     ) -> Arrival:
         """From date k to the next under one motion, with the profit of each regime that has this motion."""
         dynamics, h = self.dynamics, self.step_length(k)
+        steps = dynamics.steps(noise, self.time(k), self.timeline.length(k))
         arrival = self.nothing_earned(k, before, noise.samples, noise.paths)
         for part in range(self.parts):
             t, y = self.time(k) + part * h, np.asarray(before.y)
-            moved = dynamics.motions[motion].step(t, h, y, noise.part(part))
-            after = Points(dynamics, moved.reshape(len(y), -1), record_kink_arguments)
+            moved = steps.step(dynamics.motions[motion], t, h, y, noise.part(part))
+            after = Points(dynamics, moved, record_kink_arguments)
             self.earn(arrival, k, t, h, before, after, motion)
             before = after
-        return arrival._replace(points=before)
+        return arrival._replace(points=before, likelihood=steps.likelihood)
 
     def nothing_earned(self, k: int, points: Points, samples: int, paths: int) -> Arrival:
         """The start of the interval from date k, for `earn` to add to."""

@@ -148,7 +148,7 @@ def _bounded(solution: Solution) -> str:
     if not walker.timeline.is_even:
         text = f"switching only on {walker.dates + 1} dates, at most {longest:.6g} apart"
     if not dynamics.exact_in_time:
-        steps = "exact steps" if all(motion.exact for motion in dynamics.motions) else "second-order steps"
+        steps = "exact steps" if dynamics.has_exact_steps else "second-order steps"
         text += f", on {steps} of {longest / walker.parts:.6g} with profit by the trapezoid rule"
     if level_error := solution.method.get("level_error"):
         text += f"; the upper end includes {level_error:.2g} for the grid of {walker.levels} levels"

@@ -17,7 +17,8 @@ from dswitch.problem.model import Problem
 from dswitch.problem.record import from_source
 from dswitch.process.dynamics import Dynamics
 
-_SHARE = 1e-3  # of a number's size, by which it is changed
+# Of a number's size, by which it is changed. Few paths would show a small change in when jumps come.
+_SHARE = {False: 1e-3, True: 0.1}
 _MOST_MOVING = 1000  # periods of a curve that moves the states, each of which needs its own paths
 # What decides which choices are allowed. The policy's own choices would not be, after a change to it.
 _RULES = ("horizon", "decisions", "max_switches", "curve.")
@@ -41,6 +42,7 @@ class Change(Protocol):
 class Changes(NamedTuple):
     each: Sequence[Change]
     moves_states: bool
+    alters_rates: bool  # of jumps, so that the changed problem's paths jump at other times
     variable: str  # what the derivatives are called
     dim: str
     coords: dict[str, Any]
@@ -100,15 +102,21 @@ def curve_changes(solution: Solution, name: str, by: str | None) -> Changes:
         )
     problem.curves = problem.curves | {name: found.curve}
     base, each = Dynamics(problem), []
+    alters_rates = _alters_rates(solution, name)
     typical = float(np.abs(found.curve.values).mean()) or 1.0
     for rows in found.rows:
         before = rows.start - (found.curve.between == "linear")
         end = times[rows.stop] if rows.stop < len(times) and not moves_states else math.inf
-        size = _SHARE * (float(np.abs(found.curve.values[rows]).mean()) or typical)
+        size = _SHARE[alters_rates] * (float(np.abs(found.curve.values[rows]).mean()) or typical)
         span = (float(times[before]) if before > 0 else -math.inf, float(end))
         each.append(_CurveChange(base, name, rows, size, span, moves_states))
     return Changes(
-        each, moves_states, "delta", "period", {"period": found.labels, "time": ("period", found.starts)}
+        each,
+        moves_states,
+        alters_rates,
+        "delta",
+        "period",
+        {"period": found.labels, "time": ("period", found.starts)},
     )
 
 
@@ -135,7 +143,7 @@ def parameter_changes(solution: Solution, names: Sequence[str] | None) -> Change
     for name in names:
         _refuse_rules(problem, keys.choice(name, "parameters", known), "parameters")
         value = problem.names.numbers[name]
-        size = _SHARE * (abs(value) or _SHARE)
+        size = _SHARE[_alters_rates(solution, name)] * (abs(value) or _SHARE[False])
         changed = {sign: source | {"parameters": known | {name: value + sign * size}} for sign in (-1, 1)}
         try:
             each.append(
@@ -143,7 +151,14 @@ def parameter_changes(solution: Solution, names: Sequence[str] | None) -> Change
             )
         except InputError as error:
             raise InputError(f"parameters: {name} cannot be changed by {size:g} both ways: {error}") from None
-    return Changes(each, True, "sensitivity", "parameter", {"parameter": names})
+    return Changes(
+        each,
+        True,
+        any(_alters_rates(solution, name) for name in names),
+        "sensitivity",
+        "parameter",
+        {"parameter": names},
+    )
 
 
 def _moves_states(problem: Problem, name: str) -> bool:
@@ -153,6 +168,15 @@ def _moves_states(problem: Problem, name: str) -> bool:
         and not key.startswith(("define.", "cost."))
         and not key.endswith((".profit", ".terminal", *_PRICES))
         for key in problem.names.mentioning(name)
+    )
+
+
+def _alters_rates(solution: Solution, name: str) -> bool:
+    problem = solution.problem
+    rates = [jump.rate for jump in problem.jumps]
+    reads_states = any(rate.uses - {"t"} for rate in rates)
+    return bool({rate.key for rate in rates} & set(problem.names.mentioning(name))) or (
+        reads_states and _moves_states(problem, name)
     )
 
 

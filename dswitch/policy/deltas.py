@@ -91,7 +91,8 @@ def _scale(solution: Solution, changes: Changes) -> np.ndarray:
 
 def _shard(job: _Job, shard: int, pairs: int) -> Moments:
     """By (start, change, then the slope and the difference between the slopes on its two sides)."""
-    found = [_cohort(job, shard, pairs, starts) for starts in cohorts(job.rule.walker)]
+    cohort = _cohort_deciding_again if job.changes.alters_rates else _cohort
+    found = [cohort(job, shard, pairs, starts) for starts in cohorts(job.rule.walker)]
     return Moments(pairs, np.concatenate([m.mean for m in found]), np.concatenate([m.squares for m in found]))
 
 
@@ -115,6 +116,25 @@ def _cohort(job: _Job, shard: int, pairs: int, starts: np.ndarray) -> Moments:
     return Moments(pairs, np.stack([m.mean for m in each], 1), np.stack([m.squares for m in each], 1))
 
 
+def _cohort_deciding_again(job: _Job, shard: int, pairs: int, starts: np.ndarray) -> Moments:
+    """An owner answers a jump, so a twin that jumps at other times must follow the rule on its own path."""
+
+    def earned(walker: Walker) -> np.ndarray:
+        source = _MirroredPaths(walker, stream(job.seed, "deltas", shard), 2 * pairs)
+        total = np.zeros((len(starts), 2 * pairs))
+        for date in rollout(copy.copy(job.rule), source, starts):
+            total += _earned(
+                walker.control, walker, date, Points(walker.dynamics, date.points.y), date.interval
+            )
+        return np.asarray(total.reshape(len(starts), -1, 2).mean(axis=-1))
+
+    slopes = []
+    for change in job.changes.each:
+        down, up = (earned(job.rule.walker.under(change.dynamics(sign))) for sign in (-1, 1))
+        slopes.append([(up - down) / (2 * change.size), np.zeros(up.shape)])
+    return Moments.of(np.moveaxis(np.array(slopes), 2, 0))
+
+
 @dataclass(kw_only=True)
 class _NoisyInterval(Interval):
     noise: Noise
@@ -123,6 +143,7 @@ class _NoisyInterval(Interval):
 class _MirroredPaths(ModelPaths):
     def advance(self, k: int, points: Points, regime: np.ndarray) -> _NoisyInterval:
         noise = self.walker.noise.draw(self.rng, self.paths // 2).in_mirrored_pairs()
+        points = Points(self.walker.dynamics, points.y)  # which may not be the rule's own
         return _NoisyInterval(**vars(step(self.walker, k, points, regime, noise)), noise=noise)
 
 

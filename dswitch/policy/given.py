@@ -19,15 +19,19 @@ _NEAR = 1e-3
 
 
 def read_paths(source: object, solution: Solution, options: Options) -> Given:
-    """The paths in an xarray, a pandas frame or a file. They must have every state that has noise."""
+    """The paths in an xarray, a pandas frame or a file.
+
+    They must have every state that has noise or jumps.
+    """
     problem, dynamics = solution.problem, solution.dynamics
     names, driven = problem.state_names, _driven_by_regime(dynamics)
-    if (driven & dynamics.has_volatility).any():
-        name = names[np.argmax(driven & dynamics.has_volatility)]
+    has_noise = dynamics.has_volatility | dynamics.jumps.moved
+    if (driven & has_noise).any():
+        name = names[np.argmax(driven & has_noise)]
         raise InputError(
-            f"paths: the regime drives {name}, which has noise, so its path cannot be given. Use fresh paths."
+            f"paths: the regime drives {name}, which is random, so its path cannot be given. Use fresh paths."
         )
-    needed = [name for name, noisy in zip(names, dynamics.has_volatility, strict=True) if noisy]
+    needed = [name for name, noisy in zip(names, has_noise, strict=True) if noisy]
     place = str(source) if isinstance(source, str | os.PathLike) else "paths"
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         data = read_path_table(source, names, needed, problem.start, options)

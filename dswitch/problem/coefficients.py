@@ -119,8 +119,14 @@ class Scope(dict[Any, Values]):
             raise InputError(self._describe_bad_point(coefficient, good))
         return value
 
-    def _describe_bad_point(self, coefficient: Coefficient, good: Values) -> str:
-        """A message about one of the points that are not `good`, with the likely cause."""
+    def at_a_bad_point(self, coefficient: Coefficient, good: Values) -> tuple[float, str]:
+        """The coefficient's value at one of the points that are not `good`, and " at x = ..." if it
+        varies."""
+        value, point = self._bad_point(coefficient, good)
+        place = ", ".join(f"{name} = {x:.6g}" for name, x in point.items())
+        return value, f" at {place}" if place else ""
+
+    def _bad_point(self, coefficient: Coefficient, good: Values) -> tuple[float, dict[str, float]]:
         axes = ["t", *self.states]
         shape = np.broadcast_shapes(np.shape(good), *(np.shape(self[name]) for name in axes)) or (1,)
         bad = np.argwhere(~np.broadcast_to(good, shape))
@@ -129,7 +135,11 @@ class Scope(dict[Any, Values]):
         def there(name: str | Coefficient) -> float:
             return float(np.broadcast_to(self[name], shape)[middle])
 
-        value, point = there(coefficient), {name: there(name) for name in axes if name in coefficient.uses}
+        return there(coefficient), {name: there(name) for name in axes if name in coefficient.uses}
+
+    def _describe_bad_point(self, coefficient: Coefficient, good: Values) -> str:
+        """A message about one of the points that are not `good`, with the likely cause."""
+        value, point = self._bad_point(coefficient, good)
         place = ", ".join(f"{name} = {x:.6g}" for name, x in point.items())
         runaways = [name for name, x in point.items() if abs(x) > _RUNAWAY]
         if runaways and np.isinf(value):

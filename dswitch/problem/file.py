@@ -63,7 +63,7 @@ def _override(content: dict[str, Any], key: str, value: object) -> None:
     # A misspelt name would add an entry that nothing reads, and leave the answer unchanged.
     if parents in (["parameters"], ["define"]):
         keys.table({last: value}, parents[0], keys.table(content.get(parents[0]), parents[0]), "name")
-    elif len(parents) > 1 and parents[0] in ("state", "regime", "curve", "stock"):
+    elif len(parents) > 1 and parents[0] in ("state", "regime", "curve", "stock", "jump"):
         keys.table({parents[1]: value}, parents[0], keys.table(content.get(parents[0]), parents[0]), "name")
     for depth, parent in enumerate(parents, 1):
         content = content.setdefault(parent, {})

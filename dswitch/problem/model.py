@@ -16,6 +16,7 @@ from dswitch.problem import slips
 from dswitch.problem.coefficients import Coefficient, Scope
 from dswitch.problem.curve_keys import read_curve
 from dswitch.problem.curves import Curve
+from dswitch.problem.jumps import Jump, read_jump
 from dswitch.problem.names import Names
 from dswitch.problem.operations import CONSTANTS, Values
 from dswitch.problem.sections import Regime, State, read_correlation, read_costs, read_regimes, read_state
@@ -70,6 +71,7 @@ class Problem:
         correlation: Keys | None = None,
         method: Keys | None = None,
         stock: Keys | None = None,
+        jump: Keys | None = None,
     ) -> None:
         tables = {
             "parameters": parameters,
@@ -80,6 +82,7 @@ class Problem:
             "regime": regime,
             "cost": keys.nest(cost),
             "stock": stock,
+            "jump": jump,
         }
         slips.check_placement(tables | {"method": method})
         self.method = keys.table(method, "method")
@@ -100,13 +103,15 @@ class Problem:
         if stock and not regime:
             regime = tables["regime"] = {"run": {}}
         state, regime = _entries(state, "state", MAX_STATES), _entries(regime, "regime", MAX_REGIMES)
-        self._declare(state, stock, keys.table(define, "define"))
+        self._declare(state, stock, keys.table(jump, "jump"), keys.table(define, "define"))
 
         self.states = tuple(read_state(self.names, name, entry) for name, entry in state.items())
         self.regimes = read_regimes(self.names, regime, state)
         self.stock = self._read_stock(stock, regime)
         self.costs = read_costs(self.names, tables["cost"], self.regime_names)
         self.correlation = read_correlation(self.names, tables["correlation"], self.state_names, self.regimes)
+        self.jumps: tuple[Jump, ...] = ()  # until the other coefficients have been checked
+        self.jumps = self._read_jumps(keys.table(jump, "jump"))
 
         optional = {"discount": discount, "decisions": decisions, "max_switches": max_switches}
         self._check_unused(["horizon", *(key for key, value in optional.items() if value is not None)])
@@ -137,16 +142,22 @@ class Problem:
 
     @property
     def coefficients(self) -> list[Coefficient]:
-        """Each different payoff, drift and volatility, and limit, move and loss of the stock."""
+        """Each different payoff, drift, volatility and part of a jump, and limit, move and loss of
+        the stock."""
         motion = [c for regime in self.regimes for c in (*regime.drift, *regime.volatility)]
+        motion += [coefficient for jump in self.jumps for coefficient in jump.coefficients]
         return list(dict.fromkeys([*self.payoffs, *motion, *(self.stock.physical if self.stock else [])]))
 
-    def scope(self, t: Values, x: Sequence[Values] | np.ndarray, level: Values | None = None) -> Scope:
+    def scope(
+        self, t: Values, x: Sequence[Values] | np.ndarray, level: Values | None = None, draw: Values = 0.5
+    ) -> Scope:
         """The names' values at time `t`, on points `x`: one array per state, which broadcast together.
 
-        A stock is at `level`, or else at its initial level.
+        A stock is at `level`, or else at its initial level. Every jump's name stands for `draw`.
         """
         variables = dict(zip(self.state_names, x, strict=True))
+        for jump in self.jumps:
+            variables[jump.name] = draw
         if self.stock is not None:
             variables[self.stock.name] = self.stock.initial if level is None else level
         return Scope(self.names, self.curves, t, variables)
@@ -182,14 +193,12 @@ class Problem:
             self.names.variables[name] = frozenset({"t"})
         return curves
 
-    def _declare(self, states: Keys, stock: Keys, definitions: Keys) -> None:
-        """Make the states, the stock and then the definitions known to expressions."""
-        for name in states:
-            self._claim(name, "state")
-            self.names.variables[name] = frozenset({name})
-        for name in stock:
-            self._claim(name, "stock")
-            self.names.variables[name] = frozenset({name})
+    def _declare(self, states: Keys, stock: Keys, jumps: Keys, definitions: Keys) -> None:
+        """Make the states, the stock, the jumps' draws and then the definitions known to expressions."""
+        for section, entries in (("state", states), ("stock", stock), ("jump", jumps)):
+            for name in entries:
+                self._claim(name, section)
+                self.names.variables[name] = frozenset({name})
         for name, source in definitions.items():
             self._claim(name, "define")
             self.names.define(name, self.names.compile(source, f"define.{name}"))
@@ -220,6 +229,15 @@ class Problem:
                 f"{motion[0].key} uses {name}, but the states may not depend on a stock's level."
             )
         return read_stock(self.names, name, entry, regimes, self.state_names)
+
+    def _read_jumps(self, tables: Keys) -> tuple[Jump, ...]:
+        for coefficient in self.coefficients if tables else ():
+            if draws := sorted(coefficient.uses & set(tables)):
+                raise InputError(
+                    f"{coefficient.key} uses {draws[0]}, which is a jump's draw, "
+                    f"and has a value only in jump.{draws[0]}.to."
+                )
+        return tuple(read_jump(self.names, name, entry, self.state_names) for name, entry in tables.items())
 
     def _source(self, tables: Mapping[str, object]) -> dict[str, Any]:
         """The keys that a result stores, from which the problem can be made again without any file.

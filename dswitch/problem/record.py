@@ -115,7 +115,20 @@ def law_of(problem: Problem) -> dict[str, Any]:
     }
     pairs = np.argwhere(np.triu(problem.correlation, 1))
     correlation = {f"{names[a]}.{names[b]}": problem.correlation[a, b] for a, b in pairs}
-    return {"horizon": problem.horizon, "state": states, "correlation": correlation}
+    jumps = {
+        jump.name: {
+            "draw": jump.draw,
+            "rate": f"{_FINGERPRINT} {_digest(problem, [jump.rate])}>",
+            "to": {
+                names[a]: f"{_FINGERPRINT} {_digest(problem, [to])}>"
+                for a, to in zip(jump.axes, jump.to, strict=True)
+            },
+        }
+        for jump in problem.jumps
+    }
+    return {"horizon": problem.horizon, "state": states, "correlation": correlation} | (
+        {"jump": jumps} if jumps else {}
+    )
 
 
 def law_differences(old: dict[str, Any], new: dict[str, Any]) -> str:
@@ -126,7 +139,11 @@ def law_differences(old: dict[str, Any], new: dict[str, Any]) -> str:
 
     def outline(law: dict[str, Any]) -> dict[str, Any]:
         blank = {"drift": None, "volatility": None}
-        return law | {"state": {name: state | blank for name, state in law["state"].items()}}
+        states = {name: state | blank for name, state in law["state"].items()}
+        return law | {
+            "state": states,
+            "jump": {name: jump["draw"] for name, jump in law.get("jump", {}).items()},
+        }
 
     return differences(outline(old), outline(new)) or differences(old, new)
 
@@ -147,11 +164,16 @@ def _digest(problem: Problem, coefficients: list[Coefficient], times: int = _TIM
             trials += [(part, few) for part in np.array_split(dense, math.ceil(times / _TIMES_AT_ONCE))]
         for t, points in trials:
             mantissa, exponent = np.frexp(
-                problem.scope(t, points, _trial_levels(problem, points))[coefficient]
+                problem.scope(t, points, _trial_levels(problem, points), _trial_draws(points))[coefficient]
             )
             rounded = np.ldexp(np.round(mantissa * 2**_BITS), exponent) + 0.0  # which turns -0 into 0
             digest.update(np.nan_to_num(rounded).tobytes())
     return digest.hexdigest()[:16]
+
+
+def _trial_draws(points: list[np.ndarray]) -> np.ndarray:
+    """A jump's draw for each point, from -3 to 6."""
+    return np.asarray(9 * (np.arange(points[0].size) * _OFF_ROUND**2 % 1) - 3).reshape(points[0].shape)
 
 
 def _trial_levels(problem: Problem, points: list[np.ndarray]) -> np.ndarray | None:

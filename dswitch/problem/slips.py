@@ -38,7 +38,7 @@ def check_placement(tables: Mapping[str, object]) -> None:
                     _refuse_misplaced(section, name)
             elif name in TOP_LEVEL and isinstance(value, numbers.Real | str | date):
                 _refuse_misplaced(section, name)
-            elif section in ("state", "regime", "curve", "stock") and isinstance(value, Mapping):
+            elif section in ("state", "regime", "curve", "stock", "jump") and isinstance(value, Mapping):
                 misplaced = [key for key in value if key in TOP_LEVEL]
                 if misplaced:
                     _refuse_misplaced(f"{section}.{name}", misplaced[0])

@@ -7,6 +7,7 @@ import numpy as np
 from dswitch.errors import InputError, SolverWarning
 from dswitch.problem.coefficients import Coefficient
 from dswitch.problem.model import Problem
+from dswitch.process import draws
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.points import Points
 
@@ -22,6 +23,7 @@ def check_problem(dynamics: Dynamics, y: np.ndarray) -> None:
         warnings.warn(doubt, SolverWarning, stacklevel=4)
     _check_callables(dynamics, y[:, :: 1 + y.shape[1] // _CALLABLE_POINTS])
     _check_costs(dynamics, y)
+    _check_jumps(dynamics, y[:, :: 1 + y.shape[1] // _CALLABLE_POINTS])
 
 
 def _doubts(problem: Problem) -> list[str]:
@@ -61,6 +63,16 @@ def _check_callables(dynamics: Dynamics, y: np.ndarray) -> None:
                 f"{coefficient.key}: the callable's value at a point depends on the other points that it is "
                 "given, or on chance. Work point by point: np.maximum(a, b), not np.max([a, b])."
             )
+
+
+def _check_jumps(dynamics: Dynamics, y: np.ndarray) -> None:
+    """Refuse a negative rate, or a jump out of a state's range, however rarely a path would meet it."""
+    jumps = dynamics.jumps
+    for jump in jumps.each:
+        draw = np.linspace(*draws.RANGES[jump.draw], 29)[:, None]
+        for t in dynamics.clock.probes().tolist():
+            if (happens := np.broadcast_to(jumps.rate(jump, t, 0.0, y) > 0, y.shape[1:])).any():
+                jumps.targets(jump, t, y[:, happens], draw)
 
 
 def _check_costs(dynamics: Dynamics, y: np.ndarray) -> None:

@@ -120,6 +120,7 @@ def _turning_times(problem: Problem, search: Search, splits: tuple[int, ...]) ->
 def _acting_between_dates(problem: Problem) -> list[Coefficient]:
     """The coefficients whose values matter at any time, and not only on decision dates."""
     own = [c for regime in problem.regimes for c in (regime.profit, *regime.drift, *regime.volatility)]
+    own += [coefficient for jump in problem.jumps for coefficient in jump.coefficients]
     return list(dict.fromkeys(own if problem.decisions else [*own, *problem.costs.values()]))
 
 

@@ -53,7 +53,9 @@ class Motion:
         )
         self._is_log = np.array(space.log)[self.axes]
         self.limited = np.isfinite(self.low) | np.isfinite(self.high)
-        self.time_dependent = any("t" in coefficient.uses for pair in self._pairs for coefficient in pair)
+        # Jumps come within its steps, so a step differs from the next if they do.
+        acting = [*self._pairs, *(jump.coefficients for jump in space.problem.jumps)]
+        self.time_dependent = any("t" in coefficient.uses for group in acting for coefficient in group)
         self.has_volatility = np.array([volatility.constant != 0 for _, volatility in self._pairs])
         self.depends = np.array(
             [[name in b.uses or name in s.uses for name in names] for b, s in self._pairs]

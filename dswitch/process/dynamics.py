@@ -6,10 +6,14 @@ import math
 import numpy as np
 
 from dswitch.problem.model import Problem, Regime
+from dswitch.process import draws
 from dswitch.process.clock import Clock
 from dswitch.process.coordinates import Coordinates
 from dswitch.process.diffusion import Motion
 from dswitch.process.earnings import Earnings
+from dswitch.process.jumping import JumpingSteps, Steps
+from dswitch.process.jumps import Jumps
+from dswitch.process.noise import Noise
 from dswitch.process.timeline import Timeline
 from dswitch.process.turning import may_turn
 
@@ -26,6 +30,7 @@ class Dynamics(Coordinates):
         motions: Each different way in which a regime moves the state.
         motion_of: For each regime, the index of its motion.
         has_volatility: For each axis, whether it has noise in any regime.
+        is_random: For each axis, whether noise or jumps reach it.
         n_normals: The most independent normals that a step takes.
     """
 
@@ -38,6 +43,10 @@ class Dynamics(Coordinates):
         self.motions = [self._motion(problem.regimes[kinds.index(kind)]) for kind in distinct]
         self.has_volatility = np.any([motion.has_volatility for motion in self.motions], axis=0)
         self.n_normals = max(motion.n_normals for motion in self.motions)
+        self.jumps = Jumps(self, self.motions)
+        self.is_random = (
+            np.any([motion.reached_by_noise for motion in self.motions], axis=0) | self.reached_by_jumps
+        )
         self.earnings = self._earnings()
         jumping = any(may_turn(cost, problem.names, "t") for cost in set(problem.costs.values()))
         self._has_windows = not problem.decisions and (jumping or len(clock.breaks) > 0)
@@ -56,7 +65,30 @@ class Dynamics(Coordinates):
         """Whether a step between two decisions gains nothing from being divided."""
         varying = {"t", *self.problem.state_names}
         constant_profits = not any(regime.profit.uses & varying for regime in self.problem.regimes)
-        return constant_profits and all(motion.exact for motion in self.motions)
+        return constant_profits and self.has_exact_steps
+
+    @property
+    def has_exact_steps(self) -> bool:
+        """Whether two steps in a row have the same law as one of their joint length."""
+        return all(motion.exact for motion in self.motions) and self.jumps.exact
+
+    @property
+    def reached_by_jumps(self) -> np.ndarray:
+        """For each axis, whether it jumps, or depends on one that is reached."""
+        reached, depends = (
+            self.jumps.moved.copy(),
+            np.any([motion.depends for motion in self.motions], axis=0),
+        )
+        while (more := (depends & reached).any(axis=1) & ~reached).any():
+            reached |= more
+        return reached
+
+    def steps(self, noise: Noise, t: float, length: float) -> Steps:
+        """What takes paths through the interval from t, with its jumps. Every path goes through this."""
+        if not self.jumps:
+            return Steps()
+        assert noise.marks is not None
+        return JumpingSteps(self.jumps, noise.marks, t, length)
 
     def for_problem(self, problem: Problem, same_motions: bool) -> "Dynamics":
         """In the same coordinates and on the same clock, for a problem whose curves differ a little."""
@@ -65,6 +97,7 @@ class Dynamics(Coordinates):
         found.earnings = found._earnings()
         if not same_motions:
             found.motions = [found._motion(motion.regime) for motion in self.motions]
+            found.jumps = Jumps(found, found.motions)
         return found
 
     def timeline(self, steps: int, halvings: int = 0) -> Timeline:
@@ -87,7 +120,11 @@ class Dynamics(Coordinates):
 
     def rate(self, reach: np.ndarray | None = None) -> float:
         """The inverse of the shortest time scale, at distances `reach` from the initial state."""
-        return max(abs(self.problem.discount), *(motion.rate(reach) for motion in self.motions))
+        return max(
+            abs(self.problem.discount),
+            self.jumps.typical_rate,
+            *(motion.rate(reach) for motion in self.motions),
+        )
 
     @staticmethod
     def _logs_and_floors(problem: Problem, clock: Clock) -> tuple[list[bool], list[float]]:
@@ -102,7 +139,9 @@ class Dynamics(Coordinates):
         for a, state in enumerate(problem.states):
             if not state.log and state.initial >= 0:
                 is_positive, log[a] = _behaviour_at_zero(problem, clock, a, trials)
-                low[a] = max(low[a], 0.0) if is_positive else low[a]
+                least = _least_after_a_jump(problem, a, trials) if is_positive else 0.0
+                log[a] &= least > 0
+                low[a] = max(low[a], 0.0) if is_positive and least >= 0 else low[a]
         return log, low
 
     def _motion(self, regime: Regime) -> Motion:
@@ -110,6 +149,17 @@ class Dynamics(Coordinates):
 
     def _earnings(self) -> Earnings:
         return Earnings(self)
+
+
+def _least_after_a_jump(problem: Problem, a: int, trials: list[np.ndarray]) -> float:
+    """The least value to which a jump takes state `a` from a positive one, at a few trial points."""
+    least, own = math.inf, (problem.states[a].initial or 1.0) * _MULTIPLES[_TINY:]
+    for jump in (jump for jump in problem.jumps if a in jump.axes):
+        draw = np.linspace(*draws.RANGES[jump.draw], 9)[:, None, None]
+        for t in (0.0, problem.horizon / 2, problem.horizon):
+            scope = problem.scope(t, [*trials[:a], own, *trials[a + 1 :]], draw=draw)
+            least = float(np.fmin.reduce(np.ravel(scope[jump.to[jump.axes.index(a)]]), initial=least))
+    return least
 
 
 def _behaviour_at_zero(problem: Problem, clock: Clock, a: int, trials: list[np.ndarray]) -> tuple[bool, bool]:

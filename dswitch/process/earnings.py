@@ -52,6 +52,7 @@ class Earnings:
             if state.name in own.profit.uses
             and own.volatility[a].constant == 0
             and own.drift[a].constant != 0
+            and not self.dynamics.jumps.moved[a]
         ]
 
     def rate(self, points: Points, regime: int, t: float, h: float, at_end: bool = False) -> Values:

@@ -146,7 +146,9 @@ def test_the_slope_in_the_initial_state(solved):
             {"final": 0}, state={"x": {"initial": 0.2 + size, "drift": "-0.3 * x", "volatility": 1.0}}
         )
 
-    assert dswitch.sensitivities(solved).sensitivity == pytest.approx(by_solving_again(moved, 0.01), rel=0.01)
+    assert dswitch.sensitivities(solved).sensitivity.values[0] == pytest.approx(
+        by_solving_again(moved, 0.01), rel=0.01
+    )
 
 
 def test_the_commands(cli):
