@@ -16,6 +16,20 @@ class SolverWarning(UserWarning):
     """The result stands, but something about it needs the user's attention."""
 
 
+_WORKER_NOTE = "Raised on the worker "
+
+
+def note_worker(error: BaseException, worker: str) -> None:
+    """Record where an error was raised. The note goes with it to the client."""
+    error.add_note(_WORKER_NOTE + worker)
+
+
+def worker_of(error: BaseException) -> str | None:
+    """The worker that `note_worker` recorded, if any."""
+    notes = (note for note in getattr(error, "__notes__", ()) if note.startswith(_WORKER_NOTE))
+    return next((note.removeprefix(_WORKER_NOTE) for note in notes), None)
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest known one, and the others."""
     names = list(known)

@@ -11,6 +11,7 @@ import warnings
 import psutil
 
 from dswitch.errors import InputError, RunError, SolverWarning
+from dswitch.store import outages
 from dswitch.store.location import Location
 from dswitch.store.schema import Json
 
@@ -20,6 +21,15 @@ _MISSED_BEATS = 4  # after which a run on another host counts as dead
 _LOOKS_PER_BEAT = 4
 _WRITING_SECONDS = 0.2  # long enough for another run to fill the claim that it has just created
 _START_SLACK = 2.0  # seconds by which two readings of one process's start may differ
+_VISIBILITY_SECONDS = 30.0  # for which a worker tries to read the claim, before the run starts
+
+
+class InUseError(InputError):
+    """The store belongs to another run that is still alive."""
+
+
+# The claims that this process has given up. An outage may have kept it from deleting their files.
+_RELEASED: set[str] = set()
 
 
 class Claim:
@@ -48,7 +58,7 @@ class Claim:
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         try:
-            self.release()
+            self.release(hurry=failure is not None)
         except OSError as error:
             if failure is None:  # or else the run has met the same fault, and reports it
                 message = f"{self.location}: {error}. The next run takes the claim over."
@@ -61,11 +71,16 @@ class Claim:
                 f"{self.location}: another run has taken this store over, or it was deleted. This run stops."
             )
 
-    def release(self) -> None:
+    def release(self, hurry: bool = False) -> None:
+        """With `hurry`, an outage is not waited for: the claim of a run that has ended is taken over."""
         self._released.set()
         self._heart.join()
-        if holds(self.location, self.token):
-            self.location.remove_file(CLAIM)
+        location = self.location.waiting(0) if hurry else self.location
+        try:
+            if holds(location, self.token):
+                location.remove_file(CLAIM)
+        finally:
+            _RELEASED.add(self.token)
 
     def _take_over(self) -> None:
         other = _read(self.location)
@@ -75,7 +90,7 @@ class Claim:
         if other is not None and other["token"] == self.token:  # a request that was sent twice
             return
         if other is not None and self._alive(other):
-            raise InputError(
+            raise InUseError(
                 f"{self.location} is in use by another run (process {other['pid']} on {other['host']}). "
                 "Wait for it to end, stop it, or choose another store."
             )
@@ -83,9 +98,11 @@ class Claim:
         try:
             self.location.create(CLAIM, self._record)
         except FileExistsError:
-            raise InputError(f"{self.location} is in use by another run that started just now.") from None
+            raise InUseError(f"{self.location} is in use by another run that started just now.") from None
 
     def _alive(self, other: Json) -> bool:
+        if other["token"] in _RELEASED:
+            return False
         if (other["host"], other["space"]) == (self._record["host"], self._record["space"]):
             try:
                 process = psutil.Process(other["pid"])
@@ -103,12 +120,15 @@ class Claim:
         return False
 
     def _beat(self) -> None:
-        beat = 0
+        """A beat that fails is skipped. If the fault lasts, the run itself meets it and reports it."""
+        location, beat = self.location.waiting(0), 0
         while not self._released.wait(HEARTBEAT):
-            with contextlib.suppress(OSError):  # the run itself will meet the fault, and report it
-                if holds(self.location, self.token):
+            try:
+                if holds(location, self.token):
                     beat += 1
-                    self.location.write(CLAIM, self._record | {"beat": beat})
+                    location.write(CLAIM, self._record | {"beat": beat})
+            except Exception as error:
+                outages.mention(location, error, self.location.patience)
 
 
 def holds(location: Location, token: str) -> bool:
@@ -120,11 +140,11 @@ def holds(location: Location, token: str) -> bool:
 def check_visible(location: Location, token: str) -> None:
     """Run on a worker: raise unless it sees the store that the client has claimed."""
     try:
-        seen = holds(location, token)
+        seen = holds(location.waiting(_VISIBILITY_SECONDS), token)
     except OSError as error:
         raise InputError(
             f"{location}: a worker cannot read the store ({error}). "
-            "Give every worker the client's permissions and credentials."
+            "Give every worker the client's permissions, credentials and route to the store."
         ) from error
     if not seen:
         raise InputError(

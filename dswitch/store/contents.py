@@ -3,6 +3,7 @@
 import enum
 import json
 import math
+import socket
 import warnings
 from abc import abstractmethod
 from functools import lru_cache
@@ -89,6 +90,11 @@ class Contents(ZarrFiles):
 
     def _check_not_replaced(self) -> None:
         now = self.location.read(METADATA)
+        if now is None and not self.location.exists(METADATA):
+            raise InputError(
+                f"{self.location.url} has been deleted since it was opened, or {socket.gethostname()} does "
+                "not see it. Put it on a file system that every worker mounts at the same path, or on s3://."
+            ) from None
         if isinstance(now, dict) and _canonical(now) != _canonical(self.root):
             raise InputError(f"{self.location} was replaced since it was opened. Open it again.") from None
 

@@ -5,8 +5,9 @@ import errno
 import sys
 from collections.abc import Iterator, Sequence
 
-from dswitch.errors import InputError, RunError
+from dswitch.errors import InputError, RunError, worker_of
 from dswitch.store.location import Location
+from dswitch.store.outages import WAIT_VARIABLE, OutageError, abandoned_on_interrupt
 
 _FAULTS_SHOWN = 5
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -36,7 +37,8 @@ def storage_errors(location: Location | None) -> Iterator[None]:
     """Turn an OSError into a message that names the store and the fix. None is a temporary store."""
     earlier = sys.exception()
     try:
-        yield
+        with abandoned_on_interrupt():
+            yield
     except Exception as error:
         # Clean-up that an interrupt breaks into may fail in its turn, as shutil.rmtree does.
         cause = error.__context__
@@ -46,13 +48,25 @@ def storage_errors(location: Location | None) -> Iterator[None]:
             cause = cause.__context__
         if not isinstance(error, OSError):
             raise
-        place = location or "The temporary folder"
-        if error.errno in _DISK_FULL:
-            raise RunError(
-                f"{place}: the disk is full. Make room, and repeat the command to resume."
-            ) from error
-        if location is None or location.local:
-            fix = "Check the path and its permissions"
+        raise _explained(error, location) from error
+
+
+def _explained(error: OSError, location: Location | None) -> InputError | RunError:
+    place, reason, worker = location or "The temporary store", str(error).rstrip("."), worker_of(error)
+    where = f" by the worker {worker}" if worker else ""
+    if error.errno in _DISK_FULL:
+        return RunError(f"{place}: the disk is full. Make room, and repeat the command to resume.")
+    if isinstance(error, OutageError):
+        waited = f" for {location.patience:g} s" if location else ""
+        if location and not location.has_answered:
+            fix = "Check the endpoint and the network, and repeat the command."
         else:
-            fix = "Check the bucket, the endpoint, the credentials and what they permit"
-        raise InputError(f"{place} cannot be used: {str(error).rstrip('.')}. {fix}.") from error
+            fix = f"Once it is back, repeat the command to resume. {WAIT_VARIABLE} sets the seconds to wait."
+        return RunError(f"{place} could not be reached{where}{waited}: {reason}. {fix}")
+    if location is None or location.local:
+        fix = "Check the path and its permissions"
+    else:
+        fix = "Check the bucket, the endpoint, the credentials and what they permit"
+    if worker:
+        fix += " on that machine. Then repeat the command to resume"
+    return InputError(f"{place} cannot be used{where}: {reason}. {fix}.")

@@ -5,33 +5,56 @@ and its bulk delete ignores refusals, so only its calls on single files are used
 """
 
 import contextlib
+import copy
+import functools
 import json
 import math
 import os
 import re
 import shutil
+import stat
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import fsspec
+import fsspec.config
 
 from dswitch.errors import InputError
+from dswitch.store import outages
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+Arguments = ParamSpec("Arguments")
 
 PARTIAL = ".partial"  # ends the name of a local file while it is being written
 _REQUESTS = 16  # that are sent to an object store at once
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+# A server that has never answered most likely has a mistyped address, so it is given less time.
+_FIRST_CONTACT_SECONDS = 30.0
+
+
+def _request(
+    method: Callable[Concatenate["Location", Arguments], Answer],
+) -> Callable[Concatenate["Location", Arguments], Answer]:
+    """Mark a method that is safe to repeat, and so waits out an outage."""
+
+    @functools.wraps(method)
+    def repeated(location: "Location", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        answer = outages.patiently(lambda: method(location, *args, **kwargs), location.patience, location)
+        location.has_answered = True
+        return answer
+
+    return repeated
 
 
 class Location:
     """It holds no credentials, so it may go to workers: each process finds its own.
 
-    A `name` is a path under the store, with "/" between its parts. Every failure is an OSError.
+    A `name` is a path under the store, with "/" between its parts. Every failure is an OSError,
+    and one that may pass is raised only once it has lasted for `patience` seconds.
     """
 
     def __init__(self, store: object) -> None:
@@ -49,26 +72,47 @@ class Location:
         self.local = not remote
         self.url = os.path.realpath(os.path.expanduser(text)) if self.local else text.rstrip("/")
         self._shown, self._scheme = text, scheme
+        self._allowed_wait, self.has_answered = outages.allowed_wait(), self.local
 
     def __str__(self) -> str:
         return self._shown
 
+    @property
+    def patience(self) -> float:
+        return self._allowed_wait if self.has_answered else min(self._allowed_wait, _FIRST_CONTACT_SECONDS)
+
+    def waiting(self, seconds: float) -> "Location":
+        """The same place, with no more patience than this."""
+        hurried = copy.copy(self)
+        hurried._allowed_wait = min(self._allowed_wait, seconds)
+        return hurried
+
+    def inside(self, folder: str) -> "Location":
+        """A folder of this store, as a store of its own."""
+        inner = copy.copy(self)
+        inner.url, inner._shown = self.path(folder), f"{self._shown.rstrip('/')}/{folder}"
+        return inner
+
     def path(self, name: str = "") -> str:
         return f"{self.url}/{name}" if name else self.url
 
+    @_request
     def exists(self, name: str = "") -> bool:
         if self.local:
-            return os.path.exists(self.path(name))
+            return _file_mode(self.path(name)) is not None
         with self._remote() as files:
             return bool(files.exists(self.path(name)))
 
+    @_request
     def is_file(self) -> bool:
         """Whether the location itself is a plain file."""
         if self.local:
-            return os.path.isfile(self.url)
-        with self._remote() as files:
-            return bool(files.isfile(self.url))
+            return stat.S_ISREG(_file_mode(self.url) or 0)
+        with contextlib.suppress(FileNotFoundError), self._remote() as files:
+            return bool(files.info(self.url)["type"] == "file")
+        return False
 
+    @_request
     def entries(self, folder: str = "") -> list[str]:
         """The files and folders directly in a folder."""
         try:
@@ -83,6 +127,7 @@ class Location:
             {path.removeprefix(prefix).strip("/") for path in found if path.startswith(prefix)} - {""}
         )
 
+    @_request
     def sizes(self, folder: str = "") -> dict[str, int]:
         """The bytes of each file at any depth under a folder, by its name in that folder."""
         if self.local:
@@ -96,12 +141,14 @@ class Location:
             if path.startswith(prefix)
         }
 
+    @_request
     def free_bytes(self) -> float:
         if not self.local:
             return math.inf
         path = Path(self.url)
         return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
 
+    @_request
     def read_bytes(self, name: str, start: int = 0) -> bytes | None:
         """A file from byte `start` on, or None if there is no such file."""
         try:
@@ -122,11 +169,13 @@ class Location:
         except ValueError:
             return None
 
+    @_request
     def make_folder(self, name: str = "") -> None:
         """Object stores have no folders, and need none."""
         if self.local:
             os.makedirs(self.path(name), exist_ok=True)
 
+    @_request
     def write_bytes(self, name: str, data: bytes | memoryview) -> None:
         """Write so that a reader sees the old file or the new, and never a part. The folder must exist."""
         if not self.local:
@@ -146,26 +195,33 @@ class Location:
 
     def create(self, name: str, content: object) -> None:
         """Write JSON, or raise FileExistsError."""
-        if self.local:
-            self.make_folder()
-            with open(self.path(name), "x") as file:
-                json.dump(content, file)
-            return
         if self.exists(name):  # some servers ignore the condition on a write
             raise FileExistsError(name)
         try:
-            with self._remote() as files:
-                files.pipe_file(self.path(name), json.dumps(content).encode(), mode="create")
+            self._create(name, json.dumps(content).encode())
+        except outages.OutageError:
+            raise
         except OSError as error:
             # Servers word their refusals differently, and s3fs knows only Amazon's.
-            if self.exists(name):
+            if not self.local and self.exists(name):
                 raise FileExistsError(name) from error
             raise
 
+    @_request
+    def _create(self, name: str, data: bytes) -> None:
+        if self.local:
+            os.makedirs(self.url, exist_ok=True)
+            with open(self.path(name), "xb") as file:
+                file.write(data)
+        else:
+            with self._remote() as files:
+                files.pipe_file(self.path(name), data, mode="create")
+
+    @_request
     def move(self, source: str, target: str) -> None:
         """Move one file. An object store copies it, and the source stays until its folder is removed."""
         if self.local:
-            self.make_folder(target.rpartition("/")[0])
+            os.makedirs(self.path(target.rpartition("/")[0]), exist_ok=True)
             os.replace(self.path(source), self.path(target))
         else:
             with self._remote() as files:
@@ -176,20 +232,25 @@ class Location:
         path = self.path(name)
         if not self.local:
             self.each(self.remove_file, [f"{name}/{inner}" for inner in self.sizes(name)] or [name])
-        elif os.path.isdir(path) and not os.path.islink(path):
-            _remove_tree(path)
+        elif self.exists(name) and os.path.isdir(path) and not os.path.islink(path):
+            self._delete(name, _remove_tree)
         else:
             self.remove_file(name)
 
     def remove_file(self, name: str) -> None:
+        self._delete(name, os.unlink if self.local else self._remove_object)
+
+    def _remove_object(self, path: str) -> None:
+        with self._remote() as files:
+            files.rm_file(path)
+
+    def _delete(self, name: str, delete: Callable[[str], None]) -> None:
         try:
-            if self.local:
-                os.unlink(self.path(name))
-            else:
-                with self._remote() as files:
-                    files.rm_file(self.path(name))
+            outages.patiently(lambda: delete(self.path(name)), self.patience, self)
         except FileNotFoundError:
             pass
+        except outages.OutageError:
+            raise
         except OSError as error:
             raise OSError(f"{name} could not be deleted ({error.strerror or error})") from error
 
@@ -199,7 +260,8 @@ class Location:
             return [function(item) for item in items]
         pool = ThreadPoolExecutor(_REQUESTS)
         try:
-            return list(pool.map(function, items))
+            with outages.abandoned_on_interrupt():
+                return list(pool.map(function, items))
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -221,7 +283,7 @@ class Location:
         try:
             yield files
         except Exception as error:
-            if type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp")):
+            if type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp", "urllib3", "http.")):
                 raise OSError(str(error)) from error
             raise
 
@@ -233,12 +295,28 @@ def _file_system(scheme: str) -> fsspec.AbstractFileSystem:
     """One connection for each process and set of credentials. fsspec would open one for each thread."""
     key = (scheme, os.getpid(), *sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
     if key not in _FILE_SYSTEMS:
-        # Left to read a file in several parts at once, s3fs first asks for its size: twice the requests.
-        options = {"max_concurrency": 1} if scheme == "s3" else {}
-        _FILE_SYSTEMS[key] = fsspec.filesystem(
-            scheme, use_listings_cache=False, skip_instance_cache=True, **options
-        )
+        options = {"use_listings_cache": False, "skip_instance_cache": True}
+        _FILE_SYSTEMS[key] = _s3(**options) if scheme == "s3" else fsspec.filesystem(scheme, **options)
     return _FILE_SYSTEMS[key]
+
+
+def _s3(**options: bool) -> fsspec.AbstractFileSystem:
+    """S3 with one try for each request. The libraries' own 25 could outlast the run's patience by minutes."""
+    botocore = {"retries": {"total_max_attempts": 1}} | fsspec.config.conf.get("s3", {}).get(
+        "config_kwargs", {}
+    )
+    # Left to read a file in several parts at once, s3fs first asks for its size: twice the requests.
+    files = fsspec.filesystem("s3", max_concurrency=1, config_kwargs=botocore, **options)
+    files.retries = 1
+    return files
+
+
+def _file_mode(path: str) -> int | None:
+    """None if there is no such file. `os.path.exists` would take an outage for that too."""
+    try:
+        return os.stat(path).st_mode
+    except (*_ABSENT, PermissionError):
+        return None
 
 
 def _may_hold_credentials(address: str) -> bool:
@@ -264,9 +342,6 @@ def _remove_tree(path: str, tries: int = 5) -> None:
     """A dead run's task may be adding and renaming files in the folder meanwhile, so try a few times."""
     for _ in range(tries):
         shutil.rmtree(path, ignore_errors=True)
-        if not os.path.exists(path):
+        if _file_mode(path) is None:
             return
-    try:
-        shutil.rmtree(path)
-    except OSError as error:
-        raise OSError(f"{path} could not be deleted ({error.strerror})") from error
+    shutil.rmtree(path)
