@@ -1,9 +1,12 @@
-"""Folders for what is slow to make again, on machines where the usual places are read-only."""
+"""Folders for what is slow to make again, even where the usual places are read-only or shared."""
 
 import contextlib
+import hashlib
 import os
+import platform
 import stat
 import tempfile
+from functools import cache
 from pathlib import Path
 
 
@@ -14,6 +17,34 @@ def cache_folder() -> Path | None:
         if folder and can_write(folder):
             return Path(folder)
     return _private_temporary_folder()
+
+
+@cache
+def kernel_folder() -> str | None:
+    """Where this processor's compiled kernels go: in `NUMBA_CACHE_DIR`, the install, or `cache_folder`.
+
+    numba numbers its files without a lock. Nodes that compiled into one folder at the same time could
+    each load the other's machine code, so every kind of processor has a folder of its own.
+    """
+    in_install = Path(__file__).parents[1] / "__pycache__"
+    for parent in (os.environ.get("NUMBA_CACHE_DIR"), in_install):
+        if parent and can_write(folder := os.path.join(parent, _processor())):
+            return folder
+    if (parent := cache_folder()) and can_write(folder := os.path.join(parent, "numba", _processor())):
+        return folder
+    return None
+
+
+def _processor() -> str:
+    """A name for what numba compiles for, such as "x86_64-znver3-5f0c2a9e"."""
+    from llvmlite import binding
+    from numba.core import codegen, config
+
+    settings = vars(config)  # which has the NUMBA_* variables of the environment
+    name, features = settings["CPU_NAME"] or binding.get_host_cpu_name(), settings["CPU_FEATURES"]
+    if features is None:
+        features = codegen.get_host_cpu_features()
+    return f"{platform.machine()}-{name}-{hashlib.sha256(features.encode()).hexdigest()[:8]}"
 
 
 def can_write(folder: str) -> bool:

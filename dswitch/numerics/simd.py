@@ -7,7 +7,6 @@ over, so a value does not depend on where a chunk's edge falls. Nothing here che
 numba does not notice edits to this file in the caches of the kernels that use it: delete `*.nbi`.
 """
 
-import contextlib
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -20,22 +19,19 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from dswitch.numerics.caches import cache_folder
+from dswitch.numerics.caches import kernel_folder
 
 LANES = 8
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile on first use. The code is kept where numba chooses, or else in dswitch's cache, if anywhere."""
+    """Compile on first use. The code is kept for later processes, if any folder can be written."""
     jit = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
-    with contextlib.suppress(RuntimeError):  # neither the install nor the home folder can be written
-        return jit(cache=True)
-    if folder := cache_folder():
+    if folder := kernel_folder():
         config: Any = numba.config
-        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder / "numba")
+        usual, config.CACHE_DIR = config.CACHE_DIR, folder
         try:
-            with contextlib.suppress(RuntimeError):
-                return jit(cache=True)
+            return jit(cache=True)
         finally:
             config.CACHE_DIR = usual
     return jit()
