@@ -128,7 +128,7 @@ def _identity(chosen: Plan) -> schema.Json:
 def _run_without_store(chosen: Plan, executor: Executor, bar: Progress) -> xr.Dataset:
     attrs, room = _identity(chosen), Room(executor.resources, None)
     chosen.check(room)
-    if executor.client is None and not chosen.needs_disk:
+    if executor.connection is None and not chosen.needs_disk:
         return _solve(chosen, Run(executor, Memory(), room, bar), attrs)
     with starting.temporary_location() as location, Claim(location) as claim:
         _check_workers_see(claim, executor, advice=" Give such a store with -o, or store=.")
@@ -171,6 +171,7 @@ def _check_workers_see(claim: Claim, executor: Executor, advice: str = "") -> No
 
 
 def _solve(chosen: Plan, run: Run, attrs: schema.Json) -> xr.Dataset:
+    run.executor.workspace = run.workspace
     outcome = chosen.solve(run)
     small = schema.small_variables(chosen.dynamics.problem, outcome, attrs)
     return run.workspace.finish(small, outcome.fields)

@@ -3,33 +3,40 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
 import sys
+import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import dask.config
 import dask.local
 import dask.system
 import dask.threaded
-import psutil
 from dask.task_spec import TaskRef
-from dask.typing import Key
 
-from dswitch.errors import InputError, RunError
+from dswitch.errors import InputError
+from dswitch.runtime.connection import Connection, LostWorkError
 from dswitch.runtime.graph import Graph
-from dswitch.runtime.watch import watching
-from dswitch.version import __version__
+from dswitch.runtime.memory import machine_memory
+from dswitch.runtime.watch import Watch
+from dswitch.store import outages
+from dswitch.store.workspace import Memory, Workspace
 
 if TYPE_CHECKING:
     from distributed import Client
 
+Answer = TypeVar("Answer")
+
 # With at most this many tasks for each thread, `map` places them itself.
 _FEW_TASKS_PER_THREAD = 2
+_MOST_TRIES = 4  # of one piece of work. A task that is too large for any worker would kill them for ever.
+_SETTLING_SECONDS = 1.0  # before another try, for the scheduler to notice the rest of the dead
+
+_log = logging.getLogger(__name__)
 
 
 class Resources(NamedTuple):
@@ -49,18 +56,13 @@ class Resources(NamedTuple):
         return cls(workers=1, threads=threads, memory=machine_memory())
 
 
-@cache
-def machine_memory() -> float:
-    """In bytes: the physical memory, or the container's limit if that is less."""
-    limits = [float(psutil.virtual_memory().total)]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
-
-
 class Executor:
-    """Runs on `client`, or else on the current client if there is one, or else on threads."""
+    """Runs on `client`, or else on the current client if there is one, or else on threads.
+
+    Attributes:
+        connection: The cluster, or None on threads.
+        workspace: Where the tasks write, if anywhere, so that lost work can be repeated cleanly.
+    """
 
     def __init__(self, client: Client | None = None) -> None:
         if client is None and "distributed" in sys.modules:
@@ -68,40 +70,71 @@ class Executor:
                 client = sys.modules["distributed"].default_client()
         if client is not None and not hasattr(client, "scheduler_info"):
             raise InputError(f"client: expected a distributed.Client, and found a {type(client).__name__}.")
-        self.client: Any = client  # distributed's own methods have no types
-        self._resources = Resources.local()
-        if client is not None:
-            self._check_versions()
+        self._start(None if client is None else Connection(client), Resources.local())
+
+    @classmethod
+    def in_this_thread(cls, memory: float) -> Executor:
+        """One thread with so many bytes, whatever client there may be: for a solve within a task."""
+        executor = cls.__new__(cls)
+        executor._start(None, Resources(workers=1, threads=1, memory=memory))
+        return executor
+
+    def _start(self, connection: Connection | None, local: Resources) -> None:
+        self.connection, self._local = connection, local
+        self.watch = Watch(connection) if connection else None
+        self.workspace: Workspace = Memory()
+        self._will_repeat = False
 
     @property
     def resources(self) -> Resources:
         """What there is now: workers join and leave."""
-        if self.client is None:
-            return self._resources
-        workers = self._workers().values()
+        if self.connection is None:
+            return self._local
+        workers, machines = self.connection.workers(), self.connection.machines
         if not workers:  # an adaptive cluster starts them once it has tasks
             return Resources(1, 1, machine_memory())
-        memory = min(worker["memory_limit"] or math.inf for worker in workers)
-        return Resources(
-            len(workers),
-            max(w["nthreads"] for w in workers),
-            memory if memory < math.inf else machine_memory(),
-        )
+        # Dask's own limit overlooks the cgroup of a batch job.
+        limits = [worker["memory_limit"] for worker in workers.values()]
+        limits += [machines[address].memory for address in workers.keys() & machines.keys()]
+        memory = min(limit or math.inf for limit in limits)
+        threads = max(worker["nthreads"] for worker in workers.values())
+        return Resources(len(workers), threads, memory if memory < math.inf else machine_memory())
 
     def compute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
         """Run the tasks that those in `wanted` need, and return the results of those in `wanted`."""
+        if self.connection is not None:
+            return self.repeat_if_lost(lambda: self._distribute(graph, wanted))
         keys = [task.key for task in wanted]
-        if self.client is not None:
-            return self._distribute(graph, keys)
-        if self._resources.threads == 1:
+        if self._local.threads == 1:
             return list(dask.local.get_sync(graph.tasks, keys))
         # A pool of our own, so that no task still writes once this returns or is interrupted.
-        with ThreadPoolExecutor(self._resources.threads) as pool:
+        with ThreadPoolExecutor(self._local.threads) as pool, outages.abandoned_on_interrupt():
             return list(dask.threaded.get(graph.tasks, keys, pool=pool))
+
+    def repeat_if_lost(self, work: Callable[[], Answer]) -> Answer:
+        """Do some work, and start it again if the cluster loses it. Where calls nest, the outermost repeats.
+
+        Dask itself moves a lost worker's tasks to the others. But it fails a task whose workers die four
+        times, which happens when many go at once, and it drops all tasks when the client's link breaks.
+        """
+        if self.connection is None or self._will_repeat:
+            return work()
+        self.workspace.keep_written()
+        self._will_repeat = True
+        try:
+            for _ in range(_MOST_TRIES - 1):
+                with contextlib.suppress(LostWorkError):
+                    return work()
+                _log.info("The cluster lost the work since the last checkpoint, so that is repeated.")
+                self.workspace.discard_written()
+                time.sleep(_SETTLING_SECONDS)
+            return work()
+        finally:
+            self._will_repeat = False
 
     def call(self, function: Callable[..., Any], *arguments: object) -> Any:
         """Run one task."""
-        if self.client is None:
+        if self.connection is None:
             return function(*arguments)
         graph = Graph()
         return self.compute(graph, [graph.add(function, *arguments)])[0]
@@ -117,15 +150,17 @@ class Executor:
         return self.compute(graph, tasks)
 
     def on_every_worker(self, function: Callable[[], object]) -> dict[str, object]:
-        """What the function returns or raises on each worker, by its address. Threads count as no worker."""
-        if self.client is None:
+        """What the function returns or raises on each worker, by its name. Threads count as no worker."""
+        if (connection := self.connection) is None:
             return {}
-        with self._cluster_errors():
-            return dict(self.client.run(function, on_error="return"))
+        answers = self.repeat_if_lost(lambda: connection.on_every_worker(function))
+        return {connection.name(address): answer for address, answer in answers.items()}
 
-    def _distribute(self, graph: Graph, keys: list[Key]) -> list[Any]:
+    def _distribute(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Any]:
         """`compute` on the cluster, with each task that has a place sent to the worker at that place."""
-        workers = sorted(self._workers()) if graph.places else []
+        assert self.connection is not None and self.watch is not None
+        graph, wanted = graph.unsent(wanted)
+        workers = sorted(self.connection.workers()) if graph.places else []
         homes = {key: [workers[int(place * len(workers))]] for key, place in graph.places.items() if workers}
         # Only a preference, so that the tasks of a lost worker go to the others.
         placed = (
@@ -133,50 +168,7 @@ class Executor:
             if homes
             else contextlib.nullcontext()
         )
-        with self._cluster_errors(), watching(self.client), placed, warnings.catch_warnings():
+        width = max(len(set(graph.places.values())), len(wanted))
+        with self.connection.errors(), self.watch.running(width), placed, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return list(self.client.get(graph.tasks, keys))
-
-    def _workers(self) -> dict[str, dict[str, Any]]:
-        """What the scheduler knows of each worker, by its address."""
-        with self._cluster_errors():
-            return dict(self.client.scheduler_info(n_workers=-1).get("workers", {}))
-
-    @contextlib.contextmanager
-    def _cluster_errors(self) -> Iterator[None]:
-        """Put the loss of workers or of the scheduler into words."""
-        import distributed
-
-        try:
-            yield
-        except distributed.KilledWorker as error:
-            raise RunError(
-                "Several workers in turn died on one task. If a queue ended them, repeat the command: with a "
-                "store, the run resumes. Otherwise they most likely ran out of memory. Give them more memory "
-                "or fewer threads, or lower method.chunk or method.nodes."
-            ) from error
-        except Exception as error:
-            lost = isinstance(error, distributed.CancelledError | distributed.comm.CommClosedError)
-            if lost or self.client.status != "running":
-                raise RunError(
-                    "The cluster went away. With a store, repeating the command resumes the run."
-                ) from error
-            raise
-
-    def _check_versions(self) -> None:
-        """Refuse workers with another release of dswitch, which could give other numbers."""
-
-        def version() -> str:  # nested, so that it is sent by value to workers that lack dswitch
-            import importlib
-
-            try:
-                return str(importlib.import_module("dswitch.version").__version__)
-            except ImportError:
-                return "not installed"
-
-        for address, found in self.on_every_worker(version).items():
-            if isinstance(found, str) and found != __version__:
-                raise InputError(
-                    f"Worker {address}: dswitch is {found} there, and {__version__} here. "
-                    "Install the same version on the scheduler and on every worker."
-                )
+            return list(self.connection.client.get(graph.tasks, [task.key for task in wanted]))

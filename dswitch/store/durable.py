@@ -35,9 +35,16 @@ class Store:
         self._committed = copy.deepcopy(self.progress)
         self._save(replaced)
 
-    def drop(self, name: str) -> None:
+    def keep_written(self) -> None:
         if replaced := self._ledger.collect():
             self._save(replaced)
+
+    def discard_written(self) -> None:
+        """The old folder stays until the run ends, since tasks that are still running may write to it."""
+        self._ledger.open_new_folder()
+
+    def drop(self, name: str) -> None:
+        self.keep_written()
         if dropped := self._ledger.arrays.pop(name, None):
             self._save(dropped)
 

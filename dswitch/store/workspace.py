@@ -19,6 +19,12 @@ class Workspace(Protocol):
     def commit(self) -> None:
         """Record `progress`, with all that has been written. Every task that writes must have ended."""
 
+    def keep_written(self) -> None:
+        """Put all that has been written out of the reach of `discard_written`. No task may be writing."""
+
+    def discard_written(self) -> None:
+        """Forget what a failed graph wrote, and anything that its tasks may yet write."""
+
     def drop(self, name: str) -> None:
         """Forget a field's contents, so that its name is free for an array of any shape."""
 
@@ -40,6 +46,12 @@ class Memory:
 
     def commit(self) -> None:
         """Memory does not outlive the run, so there is nothing to record."""
+
+    def keep_written(self) -> None:
+        """Threads are never lost, so nothing is ever discarded."""
+
+    def discard_written(self) -> None:
+        """A graph that is repeated writes over what it wrote before."""
 
     def drop(self, name: str) -> None:
         self._arrays.pop(name, None)
