@@ -128,6 +128,7 @@ def _cluster(command: ArgumentParser) -> None:
     group.add_argument("--workers", type=int, metavar="N", help="start N worker processes here")
     group.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
     group.add_argument("--cluster", metavar="FILE", help="start the cluster that FILE describes")
+    group.add_argument("--dashboard", action="store_true", help="serve Dask's dashboard on loopback")
     for flag, what in (
         ("ca", "certificate authority"),
         ("cert", "client certificate"),

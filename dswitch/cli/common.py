@@ -37,7 +37,7 @@ def settings(pairs: Iterable[str], flag: str) -> dict[str, Any]:
 
 def client_for(options: Namespace) -> AbstractContextManager["Client | None"]:
     """The cluster that the flags ask for, for the length of a `with`. None stands for threads."""
-    flags = ("workers", "scheduler", "cluster", "tls_ca", "tls_cert", "tls_key")
+    flags = ("workers", "scheduler", "cluster", "tls_ca", "tls_cert", "tls_key", "dashboard")
     return connect(**{flag: getattr(options, flag) for flag in flags})
 
 

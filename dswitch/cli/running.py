@@ -11,6 +11,7 @@ from dswitch.cli import SIGNAL_STATUS
 from dswitch.cli.arguments import parser, spread_settings
 from dswitch.cli.signals import StopSignals
 from dswitch.errors import InputError, RunError, SolverWarning
+from dswitch.runtime.terminal import log_shown, print_line
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -18,7 +19,7 @@ FAILED, BAD_INPUT = 1, 2
 def run(arguments: Sequence[str], own_process: bool) -> int:
     options, signals = parser().parse_args(spread_settings(arguments)), StopSignals(own_process)
     try:
-        with warnings.catch_warnings(), signals:
+        with warnings.catch_warnings(), signals, log_shown():
             warnings.simplefilter("always", SolverWarning)
             warnings.showwarning = _show_warning
             options.run(options)
@@ -26,7 +27,7 @@ def run(arguments: Sequence[str], own_process: bool) -> int:
     except BaseException as error:
         # Libraries turn an interrupt into errors of their own, so any error after a signal is the stop.
         if signals.received or isinstance(error, KeyboardInterrupt):
-            resumable = options.command == "solve" and options.output
+            resumable = options.command in ("solve", "sweep") and options.output
             _complain("stopped. Repeat the command to resume." if resumable else "stopped.", options)
             return SIGNAL_STATUS + (signals.received or signal.SIGINT)
         if isinstance(error, InputError | RunError):
@@ -45,8 +46,8 @@ def run(arguments: Sequence[str], own_process: bool) -> int:
 def _complain(message: str, options: Namespace) -> None:
     if "resume" in message and getattr(options, "overwrite", False):
         message += " Leave out --overwrite then, since it starts afresh."
-    print(f"dswitch: {message}", file=sys.stderr)
+    print_line(message)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"dswitch: warning: {message}", file=sys.stderr)
+    print_line(f"warning: {message}")

@@ -11,7 +11,7 @@ from multiprocessing import resource_tracker
 def shielded() -> Iterator[None]:
     """Threads and processes that start within never see Ctrl-C, which a terminal sends to all of them.
 
-    A first Ctrl-C or SIGTERM in the client waits for the block's end, since a cluster that is half
+    A first Ctrl-C, SIGTERM or SIGHUP in the client waits for the block's end, since a cluster that is half
     started cannot be closed. A second one does not wait.
     """
     if not hasattr(signal, "pthread_sigmask") or threading.current_thread() is not threading.main_thread():
@@ -19,7 +19,7 @@ def shielded() -> Iterator[None]:
         return
     handlers = {
         int(number): handler
-        for number in (signal.SIGINT, signal.SIGTERM)
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
         if callable(handler := signal.getsignal(number))
     }
     waiting: list[int] = []

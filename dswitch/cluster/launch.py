@@ -6,15 +6,18 @@
 from __future__ import annotations
 
 import importlib
+import importlib.util
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 from dswitch.cluster.spec import KINDS, ClusterSpec, read_spec, require_back_end
 from dswitch.errors import InputError, RunError
+from dswitch.runtime.executor import Resources
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -29,12 +32,14 @@ def connect(
     tls_ca: str | None = None,
     tls_cert: str | None = None,
     tls_key: str | None = None,
+    dashboard: bool = False,
 ) -> Iterator[Client | None]:
     """A client for the chosen cluster, or None if none is chosen.
 
     `workers` starts that many processes on this machine, and `cluster` starts what a cluster file
     describes. Both are shut down however the block ends. `scheduler` is the address or scheduler
-    file of a running cluster, which is left running; the `tls_*` files go with it.
+    file of a running cluster, which is left running; the `tls_*` files go with it. `dashboard` serves
+    Dask's dashboard; with no other choice, one worker process then has all of this machine's cores.
     """
     choices = {"--workers": workers, "--scheduler": scheduler, "--cluster": cluster}
     chosen = [flag for flag, value in choices.items() if value is not None]
@@ -47,6 +52,11 @@ def connect(
         )
     if workers is not None and workers < 1:
         raise InputError(f"--workers must be at least 1, not {workers}.")
+    if dashboard and scheduler is not None:
+        raise InputError(
+            "--dashboard is for a cluster that dswitch starts. A running scheduler serves its own, "
+            "at the address that `dask scheduler --dashboard-address` was given."
+        )
 
     if scheduler is not None:
         from dswitch.cluster.attach import attach
@@ -54,10 +64,13 @@ def connect(
         with attach(scheduler, tls_ca, tls_cert, tls_key) as client:
             yield client
     elif cluster is not None:
-        with _running(read_spec(Path(cluster))) as client:
+        with _running(read_spec(Path(cluster)), dashboard) as client:
             yield client
     elif workers is not None:
-        with _running(ClusterSpec("local", workers)) as client:
+        with _running(ClusterSpec("local", workers), dashboard) as client:
+            yield client
+    elif dashboard:
+        with _running(ClusterSpec("local", 1, threads=Resources.local().threads), dashboard) as client:
             yield client
     else:
         yield None
@@ -73,15 +86,27 @@ def _import_back_end(kind: str) -> ModuleType:
 
 
 @contextmanager
-def _running(spec: ClusterSpec) -> Iterator[Client]:
+def _running(spec: ClusterSpec, dashboard: bool) -> Iterator[Client]:
     """Start a cluster through its back end, and stop it however the block ends."""
     require_back_end(spec)
+    if dashboard and spec.dashboard is None:
+        spec = replace(spec, dashboard=0)
+    if spec.dashboard is not None and spec.kind != "gateway" and not importlib.util.find_spec("bokeh"):
+        raise InputError(
+            "The dashboard needs bokeh, which this Python lacks. "
+            'Run `pip install ".[dashboard]"` in a clone of dswitch, or `pip install bokeh`.'
+        )
     from distributed.scheduler import NoWorkerError
+
+    from dswitch.cluster import frozen
+    from dswitch.runtime.connection import Connection
 
     back_end = _import_back_end(spec.kind)
     with ExitStack() as cleanup:
         try:
             client = back_end.start(spec, cleanup)
+            Connection(client)  # which checks that the scheduler has dswitch
+            client.run_on_scheduler(frozen.start_removing)
         except (InputError, RunError):
             raise
         except Exception as error:  # Each back end's library has exceptions of its own.

@@ -27,9 +27,11 @@ KINDS = {
     "kubernetes": Kind("kubernetes", ("cryptography",)),
     "gateway": Kind("gateway", ("dask-gateway",)),
 }
-KEYS = ("kind", "workers", "wait", "options")
+KEYS = ("kind", "workers", "threads", "wait", "dashboard", "options")
+_LAST_PORT = 65535
 _LEAST_MEMORY = 2**20  # bytes; a smaller size has most likely lost its unit
 TYPE_NAMES = {
+    bool: "true or false",
     str: "a string",
     int: "a whole number",
     list: "a list of strings",
@@ -39,13 +41,27 @@ TYPE_NAMES = {
 
 @dataclass(frozen=True)
 class ClusterSpec:
-    """What a cluster file says. `wait` is the seconds allowed for workers to start, and `path` the file."""
+    """What a cluster file says.
+
+    Attributes:
+        kind: A key of `KINDS`.
+        workers: How many processes to start with.
+        wait: The seconds allowed for workers to start.
+        options: The back end's own settings.
+        path: The file.
+        most_workers: How many an adaptive cluster may grow to. None for a cluster of fixed size.
+        threads: Of each worker. None leaves the choice to the back end.
+        dashboard: The port on loopback for Dask's dashboard, 0 for any free one, or None for no dashboard.
+    """
 
     kind: str
     workers: int
     wait: float = 600.0
     options: Mapping[str, Any] = field(default_factory=dict)
     path: Path = Path()
+    most_workers: int | None = None
+    threads: int | None = None
+    dashboard: int | None = None
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.path}: {message}")
@@ -80,6 +96,7 @@ def read_spec(path: Path) -> ClusterSpec:
     table = read_toml(path)
     kind, workers = table.get("kind"), table.get("workers")
     wait, options = table.get("wait", ClusterSpec.wait), table.get("options", {})
+    threads, dashboard = table.get("threads"), table.get("dashboard", False)
 
     faults = [
         f"'{key}' is not a key of a cluster file. {suggestion(key, KEYS)} "
@@ -93,14 +110,23 @@ def read_spec(path: Path) -> ClusterSpec:
         faults.append(f"kind '{kind}' is unknown. {suggestion(kind, KINDS)}")
     if workers is None:
         faults.append("workers is missing. Give the number of worker processes.")
-    elif type(workers) is not int or workers < 1:
-        faults.append(f"workers must be a whole number, at least 1, not {workers!r}.")
+    elif not (_is_count(workers) or _is_range(workers)):
+        faults.append(f"workers must be a whole number, at least 1, or [least, most], not {workers!r}.")
+    elif kind == "mpi" and _is_range(workers):
+        faults.append("workers must be one number for MPI, which cannot add ranks to a running job.")
+    if threads is not None and not _is_count(threads):
+        faults.append(f"threads must be a whole number, at least 1, not {threads!r}.")
+    if not (isinstance(dashboard, bool) or (_is_count(dashboard) and dashboard <= _LAST_PORT)):
+        faults.append(f"dashboard must be true, false or the number of a port, not {dashboard!r}.")
     if type(wait) not in (int, float) or not 0 < wait < math.inf:
         faults.append(f"wait must be a positive, finite number of seconds, not {wait!r}.")
     if not isinstance(options, dict):
         faults.append("options must be a table, under the heading [options].")
     _refuse(path, faults)
-    return ClusterSpec(table["kind"], table["workers"], float(wait), options, path)
+    least, most = table["workers"] if _is_range(workers) else (table["workers"], None)
+    port = (0 if dashboard else None) if isinstance(dashboard, bool) else dashboard
+    # A cluster is started only when there is work, so it needs a worker at once.
+    return ClusterSpec(table["kind"], max(least, 1), float(wait), options, path, most, threads, port)
 
 
 def require_back_end(spec: ClusterSpec) -> None:
@@ -112,6 +138,17 @@ def require_back_end(spec: ClusterSpec) -> None:
             f"kind '{spec.kind}' needs {' and '.join(missing)}, which this Python lacks. "
             f'Run `pip install ".[{spec.kind}]"` in a clone of dswitch, or `pip install {" ".join(missing)}`.'
         )
+
+
+def _is_count(value: object) -> bool:
+    return type(value) is int and value >= 1
+
+
+def _is_range(value: object) -> bool:
+    if not (isinstance(value, list) and len(value) == 2):
+        return False
+    least, most = value
+    return type(least) is int and _is_count(most) and 0 <= least <= most
 
 
 def _has_type(value: object, expected: type) -> bool:

@@ -1,10 +1,12 @@
-"""Time limits on a cluster's start."""
+"""Waiting on a cluster: time limits on its start, and chores while it runs."""
 
+import logging
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from typing import TypeVar
 
 from distributed import Client
@@ -16,6 +18,9 @@ T = TypeVar("T")
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 2.0  # seconds between polls
 _PAUSE_GROWTH = 1.1
 _LEAST_WAIT = 2.0  # seconds for an answer, even to the last poll, which comes as time runs out
+CHORE_SECONDS = 1.0
+
+_log = logging.getLogger(__name__)
 
 
 class Deadline:
@@ -54,6 +59,25 @@ class Deadline:
         if not outcome.done():
             raise RunError(f"{what} did not answer within {self.seconds:g} s.")
         return outcome.result()
+
+
+@contextmanager
+def periodically(chore: Callable[[], None]) -> Iterator[None]:
+    """Call a function every second from a thread, for the length of a `with`, even if it fails at times."""
+    done = threading.Event()
+
+    def repeat() -> None:
+        while not done.wait(CHORE_SECONDS):
+            try:
+                chore()
+            except Exception:  # If the cluster is gone, the run itself says so.
+                _log.debug("A chore of the cluster failed.", exc_info=True)
+
+    threading.Thread(target=repeat, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 def wait_for_workers(

@@ -1,5 +1,6 @@
 """Tests of the recipes in deploy/. Run them with `.ci/with-services pytest tests/deploy`."""
 
+import logging
 import os
 import signal
 import socket
@@ -8,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from deploy.support import METHODS, dswitch, executable, until
+from deploy.support import METHODS, Gate, dswitch, executable, until
 
 HERE = Path(__file__).parent
 
@@ -47,6 +48,18 @@ def on_threads(tmp_path_factory):
 
 
 @pytest.fixture
+def gate(tmp_path_factory):
+    return Gate(tmp_path_factory.mktemp("gate"))
+
+
+@pytest.fixture
+def log(caplog):
+    """What dswitch logs, in `log.text`."""
+    caplog.set_level(logging.INFO, "dswitch")
+    return caplog
+
+
+@pytest.fixture
 def mocks(tmp_path, monkeypatch):
     """A folder at the front of the PATH."""
     folder = tmp_path / "mocks"
@@ -73,16 +86,34 @@ def slurm():
 
 @pytest.fixture
 def pbs(mocks):
-    """A qsub that keeps the job script and runs it here. The job's id is its process id."""
+    """A qsub that keeps the job script and runs it here. The job's id is its process id.
+
+    If the variable ON_NODE holds a command, the job is run through it.
+    """
     executable(
         mocks / "qsub",
         f"""#!/bin/bash
         cp "$1" "{mocks}/job-$$.sh"
-        PBS_O_WORKDIR=$PWD setsid bash "{mocks}/job-$$.sh" >"{mocks}/job-$$.log" 2>&1 </dev/null &
+        PBS_O_WORKDIR=$PWD setsid $ON_NODE bash "{mocks}/job-$$.sh" >"{mocks}/job-$$.log" 2>&1 </dev/null &
         echo "$!.server"
         """,
     )
     executable(mocks / "qdel", '#!/bin/bash\nkill -- "-$1"\n')
+    executable(
+        mocks / "qstat",
+        """#!/bin/bash
+        echo "Job id   Name     User  Time Use S Queue"
+        for job; do
+            if ps -o stat= -p "$job" | grep -qv Z; then
+                echo "$job.server dswitch  someone 00:00:01 R workq"
+            else
+                echo "qstat: Unknown Job Id $job.server" >&2
+                status=153
+            fi
+        done
+        exit "${status:-0}"
+        """,
+    )
     return mocks
 
 

@@ -3,14 +3,17 @@
 Usage: kubectl.py FOLDER ARGUMENTS. The objects that it is sent are kept in FOLDER.
 """
 
+import asyncio
 import json
 import os
 import signal
 import socket
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
+
+DASHBOARD = 8787
 
 folder = Path(sys.argv[1])
 verb, *arguments = (word for word in sys.argv[2:] if not word.startswith("--"))
@@ -34,27 +37,59 @@ def start_pod(pod, secret, name, replacements):
         words = [word.replace(old, str(new)) for word in words]
     if "--host" not in words:
         words += ["--host", "127.0.0.1"]
-    environment = os.environ | {entry["name"]: entry["value"] for entry in container.get("env", [])}
+    settings = {entry["name"]: entry["value"] for entry in container.get("env", [])}
+    environment = os.environ | {key: str(replacements.get(value, value)) for key, value in settings.items()}
     with (folder / f"{name}.log").open("w") as log:
         command = [sys.executable, "-m", *words]
         return subprocess.Popen(command, env=environment, stdout=log, stderr=log, start_new_session=True).pid
 
 
+def free_ports(count):
+    with ExitStack() as stack:
+        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [probe.getsockname()[1] for probe in probes]
+
+
 def start_pods(cluster, secret):
+    """Each of the scheduler's ports becomes a free one on loopback."""
     for name, text in secret["stringData"].items():
         (folder / name).write_text(text)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    scheduler, worker = cluster["spec"]["scheduler"], cluster["spec"]["worker"]
-    (service,) = scheduler["service"]["ports"]
-    ports = {entry["name"]: entry["containerPort"] for entry in scheduler["spec"]["containers"][0]["ports"]}
-    listen = {"0.0.0.0": "127.0.0.1", str(ports[service["targetPort"]]): port}
-    pids = [start_pod(scheduler["spec"], secret, "scheduler", listen)]
-    address = f"{cluster['metadata']['name']}-scheduler:{service['port']}"
-    assert f"tls://{address}" in worker["spec"]["containers"][0]["args"]
-    for index in range(worker["replicas"]):
-        pids.append(start_pod(worker["spec"], secret, f"worker-{index}", {address: f"127.0.0.1:{port}"}))
-    save("pods", {"port": port, "pids": pids})
+    scheduler = cluster["spec"]["scheduler"]
+    inner = {entry["name"]: entry["containerPort"] for entry in scheduler["spec"]["containers"][0]["ports"]}
+    assert all(inner[entry["targetPort"]] == entry["port"] for entry in scheduler["service"]["ports"])
+    ports = dict(zip(map(str, [*inner.values(), DASHBOARD]), free_ports(len(inner) + 1), strict=True))
+    pid = start_pod(scheduler["spec"], secret, "scheduler", {"0.0.0.0": "127.0.0.1", **ports})
+    named = {name: ports[str(port)] for name, port in inner.items()}
+    save("pods", {"ports": ports | named, "comm": inner["tcp-comm"], "pids": [pid]})
+    start_workers(cluster, secret, cluster["spec"]["worker"]["replicas"])
+
+
+def start_workers(cluster, secret, replicas):
+    pods, worker = load("pods"), cluster["spec"]["worker"]["spec"]
+    address = f"{cluster['metadata']['name']}-scheduler:{pods['comm']}"
+    assert f"tls://{address}" in worker["containers"][0]["args"]
+    local = f"127.0.0.1:{pods['ports']['tcp-comm']}"
+    for index in range(len(pods["pids"]) - 1, replicas):
+        pods["pids"].append(start_pod(worker, secret, f"worker-{index}", {address: local}))
+    save("pods", pods)
+
+
+async def forward(local, remote):
+    async def copy(reader, writer):
+        with suppress(OSError):
+            while data := await reader.read(2**16):
+                writer.write(data)
+                await writer.drain()
+        writer.close()
+
+    async def connect(reader, writer):
+        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", load("pods")["ports"][remote])
+        await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
+
+    server = await asyncio.start_server(connect, "127.0.0.1", int(local or 0))
+    save(f"forward-{remote}", os.getpid())
+    print(f"Forwarding from 127.0.0.1:{server.sockets[0].getsockname()[1]} -> {remote}", flush=True)
+    await server.serve_forever()
 
 
 if verb == "create":
@@ -68,11 +103,13 @@ elif verb == "get":
     assert arguments[0] == f"deployment/{load('DaskCluster')['metadata']['name']}-scheduler"
     if pods := load("pods"):
         with socket.socket() as probe:
-            ready = probe.connect_ex(("127.0.0.1", pods["port"])) == 0
+            ready = probe.connect_ex(("127.0.0.1", pods["ports"]["tcp-comm"])) == 0
         print(json.dumps({"status": {"readyReplicas": 1} if ready else {}}))
 elif verb == "port-forward":
-    print(f"Forwarding from 127.0.0.1:{load('pods')['port']} -> 8786", flush=True)
-    signal.pause()
+    asyncio.run(forward(*arguments[1].split(":")))
+elif verb == "scale":
+    assert arguments == [f"daskworkergroup/{load('DaskCluster')['metadata']['name']}-default"]
+    start_workers(load("DaskCluster"), load("Secret"), int(sys.argv[-1].removeprefix("--replicas=")))
 elif verb == "delete":
     save("deleted", arguments[0])
     for pid in (load("pods") or {"pids": []})["pids"]:

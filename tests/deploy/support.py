@@ -1,6 +1,7 @@
 """What the tests of the recipes share."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -8,11 +9,19 @@ import textwrap
 import time
 from pathlib import Path
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
 import psutil
 import xarray
+from helpers import plant
+
+from dswitch import Markovian, solve
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 METHODS = {"markovian": [], "marginal": ["--method", "marginal", "--set", "method.paths=20000"]}
+# For the paper's problem: a run that no test sees the end of.
+LONG = ["--steps", "6000", "--set", "method.points=200", "method.checkpoint=5", "method.save=2"]
 
 
 def recipe(kind, *edits):
@@ -30,7 +39,7 @@ def recipe(kind, *edits):
 
 
 def run(*arguments):
-    command = [Path(sys.executable).with_name("dswitch"), *arguments]
+    command = [sys.executable, "-m", "dswitch", *arguments]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr, done.stderr
@@ -50,6 +59,55 @@ def assert_same_bits(store, reference):
             assert (a.shape, a.dtype) == (b.shape, b.dtype), name
             same = a.tobytes() == b.tobytes() if a.dtype.kind == "f" else (a == b).all()
             assert same, name
+
+
+class Gate:
+    """A small solve whose tasks wait half way through, for as long as the gate is shut.
+
+    A test can then break something at a known point of the run, however fast or slow the machine is.
+    """
+
+    method = Markovian(steps=12, points=24, chunk=200, checkpoint=2)
+
+    def __init__(self, folder):
+        self.folder = folder = Path(folder).absolute()
+        client = os.getpid()
+
+        def profit(x, y, t):
+            if os.getpid() != client and 0.3 < t < 0.45 and (folder / "shut").exists():
+                (folder / f"waiting-{os.getpid()}").touch()
+                while (folder / "shut").exists():
+                    time.sleep(0.05)
+            return x - y + t / 10
+
+        states = {
+            "x": {"initial": 0.0, "drift": "-2 * x", "volatility": 1.0},
+            "y": {"initial": 0.0, "volatility": 1.0},
+        }
+        self.problem = plant(state=states, regime={"off": {}, "on": {"profit": profit}})
+
+    def waiting(self):
+        """The ids of the processes that have come to the gate."""
+        return {int(path.name.partition("-")[2]) for path in self.folder.glob("waiting-*")}
+
+    def open(self):
+        (self.folder / "shut").unlink(missing_ok=True)
+
+    @contextmanager
+    def held_solve(self, client, store):
+        """The future of a solve that has come to the gate. The gate opens when the block ends."""
+        (self.folder / "shut").touch()
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                solving = pool.submit(solve, self.problem, self.method, store=store, client=client)
+                until(lambda: self.waiting() or solving.done(), "a task to come to the gate", 180)
+                assert not solving.done(), solving.result()
+                yield solving
+            finally:
+                self.open()
+
+    def undisturbed(self):
+        return solve(self.problem, self.method, progress=False)
 
 
 def executable(path, text):

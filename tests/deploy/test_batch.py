@@ -1,3 +1,4 @@
+import os
 import shlex
 import subprocess
 import sys
@@ -5,7 +6,8 @@ import time
 from pathlib import Path
 
 import pytest
-from deploy.support import executable, recipe
+from deploy.support import executable, recipe, until
+from helpers import assert_same_bits
 
 from dswitch.cluster.launch import connect
 from dswitch.errors import InputError, RunError, SolverWarning
@@ -25,7 +27,7 @@ def test_jobs_that_stay_in_the_queue_are_cancelled(slurm):
     assert not subprocess.check_output(["squeue", "--noheader", "--states=pending"])
 
 
-def test_some_workers_are_enough_and_losing_them_all_ends_the_run(slurm):
+def test_some_workers_are_enough_and_losing_them_all_ends_the_run(slurm, mocks, log):
     # The node has four CPUs, so it runs one of these jobs at a time.
     edits = ("wait = 1800", "wait = 15"), ("cores = 1", 'job_extra_directives = ["--cpus-per-task=4"]')
     with (
@@ -33,9 +35,45 @@ def test_some_workers_are_enough_and_losing_them_all_ends_the_run(slurm):
         pytest.warns(SolverWarning, match="Only 1 of 2 workers"),
         connect(cluster=recipe("slurm", *edits)) as client,
     ):
+        executable(mocks / "sbatch", "#!/bin/sh\necho over your limit >&2\nexit 1\n")  # so none is replaced
         subprocess.run(["scancel", "--name=dswitch", "--state=pending"], check=True)
         subprocess.run(["scancel", "--name=dswitch"], check=True)
         client.submit(time.sleep, 10).result(timeout=90)
+    assert "refused a job, which is tried again later. over your limit" in log.text
+
+
+def test_a_run_outlasts_its_jobs(slurm, gate, log):
+    """Slurm's shortest walltime is a minute. The run is held until the job that began it has reached it."""
+    file = recipe("slurm", ("workers = 2", "workers = 1"), ("01:00:00", "00:01:00"))
+    with connect(cluster=file) as client:
+        (first,) = client.run(os.getenv, "SLURM_JOB_ID").values()
+        with gate.held_solve(client, "store") as solving:
+            until(lambda: len(gate.waiting()) > 1, "the next job's worker", 240)
+        assert_same_bits(solving.result(), gate.undisturbed())
+    assert "JobState=TIMEOUT" in subprocess.check_output(["scontrol", "show", "job", first], text=True)
+    assert f"Job {first} has ended" in log.text and "Lost worker" in log.text
+
+
+@pytest.mark.parametrize(("kind", "cancel"), [("slurm", "scancel"), ("pbs", "qdel")])
+def test_jobs_that_are_taken_away_are_replaced_with_their_threads(kind, cancel, gate, request):
+    request.getfixturevalue(kind)
+    cores = {"slurm": "cores = 1", "pbs": "cores = 2"}[kind]
+    with connect(cluster=recipe(kind, ("threads = 1", "threads = 2"), (cores, "cores = 2"))) as client:
+        assert list(client.nthreads().values()) == [2, 2]
+        first = set(client.nthreads())
+        jobs = client.run(lambda: os.getenv("SLURM_JOB_ID") or str(os.getsid(0))).values()
+        with gate.held_solve(client, "store") as solving:
+            for job in jobs:
+                subprocess.run([cancel, job], check=True)
+            until(lambda: len(set(client.nthreads()) - first) == 2, "two new workers", 120)
+        assert_same_bits(solving.result(), gate.undisturbed())
+
+
+def test_jobs_that_cannot_start_a_worker_are_not_submitted_for_ever(pbs):
+    file = recipe("pbs", ("""['cd "$PBS_O_WORKDIR"']""", '["exit 1"]'))
+    with pytest.raises(RunError, match=r"3 jobs in a row ended.*dswitch-logs"), connect(cluster=file):
+        pass
+    assert len(list(pbs.glob("job-*.sh"))) == 3
 
 
 def test_pbs_job_script(pbs):
@@ -74,6 +112,7 @@ def test_a_job_is_cancelled_if_its_submission_is_interrupted(mocks):
         ("walltime", "waltime", "Did you mean 'walltime'"),
         ('memory = "2GB"', "", "options.memory is missing"),
         ("cores = 1", "cores = 0", "at least 1"),
+        ("threads = 1", "threads = 2", "no multiple of threads"),
         ("cores = 1", "security = false", "options.security is not an option"),
         ("cores = 1", 'scheduler_options.protocol = "tcp"', "scheduler_options.protocol is unknown"),
         ("cores = 1", 'shared_temp_directory = "absent"', "cannot keep the cluster's keys"),

@@ -8,9 +8,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from deploy.support import have_ended, until
-
-LONG = ["--steps", "6000", "--set", "method.points=200", "method.checkpoint=5", "method.save=2"]
+from deploy.support import LONG, have_ended, until
 
 
 def workers(run):

@@ -2,11 +2,20 @@
 
 import importlib.util
 import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
+from urllib.error import HTTPError
+from urllib.request import urlopen
 
 import pytest
 import yaml
-from deploy.support import DEPLOY, recipe
+from deploy.support import DEPLOY, LONG, have_ended, recipe, until
+from helpers import assert_same_bits
 
 from dswitch.cluster.launch import connect
 from dswitch.errors import InputError, RunError
@@ -63,9 +72,59 @@ def test_objects_sent_are_valid_and_are_deleted_if_no_scheduler_starts(kubernete
     )
     assert faults(cluster) == []
     assert cluster["spec"]["worker"]["replicas"] == 7
+    assert cluster["spec"]["idleTimeout"] == 600
     assert secret["stringData"]["tls.key"].splitlines()[5] not in json.dumps(cluster)
     assert secret["metadata"]["ownerReferences"][0]["uid"] == cluster["metadata"]["uid"]
     assert deleted == f"daskcluster/{cluster['metadata']['name']}"
+
+
+def kept(folder, name):
+    return json.loads((folder / f"{name}.json").read_text())
+
+
+def test_a_run_goes_on_after_its_port_forward_drops(kubernetes, gate, log):
+    with connect(cluster=recipe("kubernetes")) as client:
+        with gate.held_solve(client, "store") as solving:
+            os.kill(kept(kubernetes, "forward-8786"), signal.SIGKILL)
+            until(lambda: "is repeated" in log.text or solving.done(), "the client to reconnect")
+        assert_same_bits(solving.result(), gate.undisturbed())
+    assert "port-forward dropped" in log.text
+
+
+def test_the_operator_can_learn_when_the_client_left_and_nothing_else(kubernetes):
+    edits = ("workers = 2", "workers = 1"), ("threads = 1", "threads = 3")
+    with connect(cluster=recipe("kubernetes", *edits)) as client:
+        assert list(client.nthreads().values()) == [3]
+        api = f"http://127.0.0.1:{kept(kubernetes, 'pods')['ports']['http-dashboard']}/api/v1"
+
+        def idle_since():
+            with urlopen(f"{api}/check_idle") as answer:
+                return json.load(answer)["idle_since"]
+
+        assert idle_since() == 0
+        client.close()
+        until(idle_since, "the scheduler to be idle")
+        assert idle_since() == idle_since() <= time.time()
+        with pytest.raises(HTTPError, match="404"):
+            urlopen(f"{api}/get_workers")
+
+
+def test_a_closed_terminal_deletes_the_cluster(kubernetes):
+    terminal, device = pty.openpty()
+    command = [sys.executable, "-m", "dswitch", "solve", "paper", "-o", "store", *LONG]
+    command += ["--cluster", recipe("kubernetes", ("workers = 2", "workers = 1"))]
+    # As a login shell starts it: the terminal is its own, and hanging up has its usual effect.
+    in_terminal = ["env", "--default-signal=HUP", "setsid", "--ctty", *command]
+    with subprocess.Popen(in_terminal, stdin=device, stdout=device, stderr=device) as run:
+        try:
+            until(Path("store/.work/progress.json").exists, "a checkpoint", 180)
+            os.close(device)
+            os.close(terminal)
+            assert run.wait(60) == 128 + signal.SIGHUP
+        finally:
+            run.kill()
+    assert kept(kubernetes, "deleted").startswith("daskcluster/") and not Path("store/.claim").exists()
+    until(lambda: have_ended(kept(kubernetes, "pods")["pids"]), "the pods to end")
 
 
 @pytest.mark.parametrize(

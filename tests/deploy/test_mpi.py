@@ -6,7 +6,8 @@ import pytest
 from deploy.support import have_ended, recipe, until
 
 from dswitch.cluster.launch import connect
-from dswitch.errors import RunError
+from dswitch.errors import RunError, SolverWarning
+from dswitch.runtime.memory import machine_memory
 
 
 def test_workers_are_ranks_and_a_killed_one_is_replaced():
@@ -18,6 +19,26 @@ def test_workers_are_ranks_and_a_killed_one_is_replaced():
         assert len(client.nthreads()) == 2
         launcher = [process.pid for process in psutil.Process().children() if process.name() == "mpirun"]
     assert len(launcher) == 1 and have_ended(launcher)
+
+
+@pytest.mark.filterwarnings("ignore:A rank has 2 threads")  # on a machine with one core
+def test_ranks_with_threads_and_no_nanny():
+    file = recipe("mpi", ("threads = 1", "threads = 2"), ("# nanny", "nanny"))
+    with connect(cluster=file) as client:
+        assert list(client.nthreads().values()) == [2, 2]
+        assert set(client.run(lambda: psutil.Process().parent().name()).values()) == {"mpirun"}
+        assert all(cores == os.sched_getaffinity(0) for cores in client.run(os.sched_getaffinity, 0).values())
+
+
+def test_bound_ranks_share_the_jobs_memory():
+    limited = (
+        '["bash", "-c", "ulimit -S -m 4000000; exec taskset -c $0 mpirun --bind-to none \\"$@\\"", "%d"]'
+    )
+    edits = ('["mpirun"] ', limited % min(os.sched_getaffinity(0))), ('memory = "2GB"', "")
+    file = recipe("mpi", ("threads = 1", "threads = 2"), *edits)
+    with pytest.warns(SolverWarning, match="may use only 1 of"), connect(cluster=file) as client:
+        limits = [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
+    assert limits == [min(4_000_000 * 1024, machine_memory()) // 2] * 2
 
 
 @pytest.mark.parametrize(

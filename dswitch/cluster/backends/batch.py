@@ -4,12 +4,11 @@ Its job classes are used without its cluster class, which submits in the backgro
 logs a job that the queue refuses.
 """
 
-import asyncio
-import math
 import shlex
 import shutil
 import sys
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import dask.config
@@ -18,10 +17,11 @@ from dask_jobqueue.pbs import PBSJob
 from dask_jobqueue.slurm import SLURMJob
 from distributed import Client
 
-from dswitch.cluster import no_http
-from dswitch.cluster.backends import hub, quoting
+from dswitch.cluster import growth, no_http
+from dswitch.cluster.backends import hub, queues, quoting
+from dswitch.cluster.backends.jobs import Jobs, RefusalError
 from dswitch.cluster.spec import ClusterSpec
-from dswitch.cluster.waiting import Deadline, wait_for_workers
+from dswitch.cluster.waiting import Deadline, periodically, wait_for_workers
 from dswitch.errors import RunError
 
 JOBS: dict[str, type[Job]] = {"slurm": SLURMJob, "pbs": PBSJob}
@@ -41,7 +41,6 @@ OPTIONS: dict[str, type] = {
     **hub.OPTIONS,
 }
 EXTRA_OPTIONS: dict[str, dict[str, type]] = {"slurm": {}, "pbs": {"resource_spec": str}}
-CANCEL_SECONDS = 60
 
 
 def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
@@ -52,41 +51,24 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
 
     deadline = Deadline(spec.wait)
     scheduler = hub.start_hub(spec, options, cleanup)
-    count = math.ceil(spec.workers / options["cores"])
-    jobs = Jobs([_job(spec, options, scheduler, index) for index in range(count)])
-    cleanup.callback(scheduler.client.sync, jobs.cancel, callback_timeout=CANCEL_SECONDS)
-    try:
-        deadline.call(lambda: scheduler.client.sync(jobs.submit), submit_command)
-    except RunError:
-        raise
-    except RuntimeError as error:
-        reason = str(error).rpartition("stderr:")[2].strip() or str(error)
-        raise RunError(f"{spec.path}: the queue refused the job. {reason}") from error
     logs = options["log_directory"] or "the current folder"
+    jobs = Jobs(
+        scheduler.client,
+        make_job=partial(_job, spec, options, scheduler),
+        in_queue=queues.LISTINGS[spec.kind],
+        workers_each=options["cores"] // (spec.threads or 1),
+        logs=logs,
+    )
+    cleanup.callback(jobs.cancel)
+    try:
+        deadline.call(lambda: jobs.start(spec.workers), submit_command)
+    except RefusalError as error:
+        raise RunError(f"{spec.path}: the queue refused the job. {error}") from error
+    cleanup.enter_context(periodically(jobs.keep_up))
     advice = f"The jobs may have been queued all that time, or have failed: see their logs in {logs}."
-    wait_for_workers(scheduler.client, spec.workers, deadline, advice)
+    wait_for_workers(scheduler.client, spec.workers, deadline, advice, jobs.check)
+    growth.follow_demand(spec, scheduler.client, jobs.scale, cleanup)
     return scheduler.client
-
-
-class Jobs:
-    """Jobs that are cancelled together, even if their submission was interrupted."""
-
-    def __init__(self, jobs: list[Job]) -> None:
-        self._jobs = jobs
-        self._cancelled = False
-        self._submitting = asyncio.Lock()
-
-    async def submit(self) -> None:
-        async with self._submitting:
-            for job in self._jobs:
-                if not self._cancelled:
-                    await job.start()
-
-    async def cancel(self) -> None:
-        self._cancelled = True
-        # A job that is being submitted has no id to cancel yet.
-        async with self._submitting:
-            await asyncio.gather(*(job.close() for job in self._jobs))
 
 
 def _options(spec: ClusterSpec) -> dict[str, Any]:
@@ -100,10 +82,16 @@ def _options(spec: ClusterSpec) -> dict[str, Any]:
     options.update(spec.options)
     if options["memory"] is None:
         raise spec.error('options.memory is missing. Give the memory of one job, such as "4GB".')
+    threads = spec.threads or 1
     if options["cores"] is None:
-        options["cores"] = 1
+        options["cores"] = threads
     if options["cores"] < 1:
         raise spec.error("options.cores must be at least 1.")
+    if options["cores"] % threads:
+        raise spec.error(
+            f"options.cores is {options['cores']}, which is no multiple of threads ({threads}). "
+            "It counts the cores of one job, which its workers share."
+        )
     if set(options["log_directory"] or "") & set("\\\n"):
         raise spec.error(
             "options.log_directory has a backslash or a line break, which no queue takes. Rename it."
@@ -114,7 +102,7 @@ def _options(spec: ClusterSpec) -> dict[str, Any]:
     return options
 
 
-def _job(spec: ClusterSpec, options: dict[str, Any], scheduler: hub.Hub, index: int) -> Job:
+def _job(spec: ClusterSpec, options: dict[str, Any], scheduler: hub.Hub, name: str) -> Job:
     """One job, not yet submitted, whose workers reach the scheduler over TLS."""
     arguments = [
         *(
@@ -130,9 +118,9 @@ def _job(spec: ClusterSpec, options: dict[str, Any], scheduler: hub.Hub, index: 
     site_arguments = dask.config.get(f"jobqueue.{spec.kind}.worker-extra-args", None) or []
     job = JOBS[spec.kind](
         scheduler.address,
-        name=f"dswitch-{index}",
-        job_name="dswitch",
-        processes=options["cores"],
+        name=name,
+        job_name=queues.JOB_NAME,
+        processes=options["cores"] // (spec.threads or 1),
         protocol="tls",
         worker_extra_args=[*site_arguments, *(shlex.quote(str(word)) for word in arguments)],
         **{key: options[key] for key in options.keys() - {"scheduler_options", "shared_temp_directory"}},

@@ -5,7 +5,7 @@ import signal
 import subprocess
 import threading
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from dswitch.errors import RunError
@@ -17,7 +17,7 @@ _LINES_KEPT = 30
 class Child:
     """A running program. Its last lines of output are kept, to explain a failure."""
 
-    def __init__(self, command: Sequence[str]) -> None:
+    def __init__(self, command: Sequence[str], environment: Mapping[str, str] | None = None) -> None:
         self._name = command[0]
         self._lines: deque[str] = deque(maxlen=_LINES_KEPT)
         try:
@@ -25,6 +25,7 @@ class Child:
             # solver has had its turn.
             self._process = subprocess.Popen(
                 command,
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -41,9 +42,13 @@ class Child:
     def output(self) -> str:
         return "".join(self._lines.copy()).strip()
 
+    @property
+    def has_ended(self) -> bool:
+        return self._process.poll() is not None
+
     def check(self) -> None:
         """Raise if the program has ended."""
-        if self._process.poll() is not None:
+        if self.has_ended:
             self._reader.join(1)
             raise RunError(
                 f"{self._name} ended with status {self._process.returncode}.\n{self.output}".strip()

@@ -1,5 +1,6 @@
 """A cluster from a Dask Gateway, which supplies the TLS keys."""
 
+import logging
 import warnings
 from contextlib import ExitStack
 from typing import Any
@@ -10,11 +11,14 @@ from dask_gateway.client import ClusterStatus
 from distributed import Client
 from distributed.utils import silence_logging_cmgr
 
+from dswitch.cluster import growth
 from dswitch.cluster.spec import ClusterSpec
 from dswitch.cluster.waiting import Deadline, wait_for_workers
 from dswitch.errors import RunError, SolverWarning, suggestion
 
 STOP_SECONDS = 30
+
+_log = logging.getLogger(__name__)
 
 
 class _Gateway(Gateway):
@@ -30,6 +34,10 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
     if "@" in address + spec.options.get("proxy_address", ""):
         raise spec.error(
             "an address must hold no password. Put it under gateway.auth in Dask's configuration."
+        )
+    if spec.threads is not None:
+        raise spec.error(
+            "threads is the gateway's to set. Use the option that it offers, under [options.cluster]."
         )
 
     deadline = Deadline(spec.wait)
@@ -51,7 +59,10 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
         )
     deadline.call(lambda: gateway.scale_cluster(name, spec.workers), what)
     client = cleanup.enter_context(Client(report.scheduler_address, security=report.security))
+    if spec.dashboard is not None:
+        _log.info("The gateway serves the dashboard at %s", report.dashboard_link)
     wait_for_workers(client, spec.workers, deadline, "The gateway's log says why.")
+    growth.follow_demand(spec, client, lambda workers: gateway.scale_cluster(name, workers), cleanup)
     return client
 
 

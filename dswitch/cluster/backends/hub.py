@@ -16,7 +16,7 @@ import dask.config
 import psutil
 from distributed import Client, Scheduler, Security, SpecCluster
 
-from dswitch.cluster import no_http
+from dswitch.cluster import dashboard
 from dswitch.cluster.spec import ClusterSpec
 from dswitch.errors import suggestion
 
@@ -46,9 +46,7 @@ def start_hub(spec: ClusterSpec, options: Mapping[str, Any], cleanup: ExitStack)
         **listening,
         "protocol": "tls",
         "security": security,
-        "dashboard": False,
-        "dashboard_address": no_http.ADDRESS,
-        "preload": [no_http.PRELOAD],
+        **dashboard.scheduler_options(spec),
     }
     # Without this limit, a run whose jobs have all ended would wait for ever.
     with dask.config.set({"distributed.scheduler.no-workers-timeout": spec.wait}):
@@ -59,6 +57,7 @@ def start_hub(spec: ClusterSpec, options: Mapping[str, Any], cleanup: ExitStack)
         )
     cleanup.enter_context(cluster)
     client = cleanup.enter_context(Client(cluster))
+    dashboard.announce_own(spec, client)
     return Hub(client, listening.get("contact_address") or cluster.scheduler_address, certificate, key)
 
 

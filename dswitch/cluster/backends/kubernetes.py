@@ -4,7 +4,6 @@ dask-kubernetes has a client, `KubeCluster`, but it speaks only plain TCP and ne
 """
 
 import json
-import re
 import secrets
 import shutil
 import subprocess
@@ -15,13 +14,15 @@ from typing import Any
 from distributed import Client, Security
 from distributed.utils import silence_logging_cmgr
 
+from dswitch.cluster import dashboard, growth
 from dswitch.cluster.backends import manifest
-from dswitch.cluster.backends.child import Child
+from dswitch.cluster.backends.tunnel import Tunnel
 from dswitch.cluster.spec import ClusterSpec
-from dswitch.cluster.waiting import Deadline, wait_for_workers
+from dswitch.cluster.waiting import Deadline, periodically, wait_for_workers
 from dswitch.errors import RunError, SolverWarning
 
 REQUEST_SECONDS = 60
+RECONNECT_SECONDS = 300  # for which a run waits for a dropped port-forward to come back
 
 
 def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
@@ -46,10 +47,21 @@ def start(spec: ClusterSpec, cleanup: ExitStack) -> Client:
     if not any(_scheduler_is_ready(kubectl, name) for _ in deadline.polls()):
         raise RunError(f"The scheduler's pod was not ready within {spec.wait:g} s. {advice}")
 
-    address = _forward(kubectl, name, cleanup)
+    port = _forward([*kubectl, "port-forward", f"service/{name}-scheduler"], 0, manifest.PORT, cleanup)
     cleanup.enter_context(silence_logging_cmgr("critical"))
-    client = cleanup.enter_context(Client(address, security=security, direct_to_workers=False))
+    client = Client(
+        f"tls://127.0.0.1:{port}", security=security, direct_to_workers=False, timeout=RECONNECT_SECONDS
+    )
+    cleanup.enter_context(client)
+    if spec.dashboard is not None:
+        to_pod = [*kubectl, "port-forward", f"deployment/{name}-scheduler"]
+        dashboard.announce(_forward(to_pod, spec.dashboard, manifest.DASHBOARD_PORT, cleanup))
     wait_for_workers(client, spec.workers, deadline, advice)
+
+    def scale(workers: int) -> None:
+        _run(kubectl, "scale", f"daskworkergroup/{name}-default", f"--replicas={workers}")
+
+    growth.follow_demand(spec, client, scale, cleanup)
     return client
 
 
@@ -75,16 +87,13 @@ def _scheduler_is_ready(kubectl: list[str], name: str) -> bool:
     return bool(found.strip() and json.loads(found).get("status", {}).get("readyReplicas"))
 
 
-def _forward(kubectl: list[str], name: str, cleanup: ExitStack) -> str:
-    """The scheduler's address, through a tunnel from a free port on loopback."""
-    target = [f"service/{name}-scheduler", f":{manifest.PORT}"]
-    tunnel = Child([*kubectl, "port-forward", "--address=127.0.0.1", *target])
-    cleanup.callback(tunnel.stop)
-    for _ in Deadline(REQUEST_SECONDS).polls():
-        tunnel.check()
-        if found := re.search(r"Forwarding from (127\.0\.0\.1:\d+)", tunnel.output):
-            return f"tls://{found[1]}"
-    raise RunError(f"kubectl port-forward opened no port within {REQUEST_SECONDS} s. {tunnel.output}")
+def _forward(command: list[str], local: int, remote: int, cleanup: ExitStack) -> int:
+    """Keep a port on loopback forwarded for as long as the cluster runs, and return it. 0 is any free one."""
+    tunnel = Tunnel(command, local, remote)
+    cleanup.callback(tunnel.close)
+    tunnel.open(Deadline(REQUEST_SECONDS))
+    cleanup.enter_context(periodically(tunnel.mend))
+    return tunnel.port
 
 
 def _delete(kubectl: list[str], name: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import yaml
 from distributed import Security
 
-from dswitch.cluster import no_http
+from dswitch.cluster import idle, no_http
 from dswitch.cluster.spec import ClusterSpec
 
 PORT = 8786
@@ -16,8 +16,12 @@ KEYS = "/etc/dswitch-tls"
 SECURE = [
     *("--protocol", "tls", "--tls-ca-file", f"{KEYS}/tls.crt"),
     *("--tls-cert", f"{KEYS}/tls.crt", "--tls-key", f"{KEYS}/tls.key"),
-    *("--no-dashboard", "--dashboard-address", no_http.ADDRESS, "--preload", no_http.PRELOAD),
 ]
+NO_HTTP = ["--no-dashboard", "--dashboard-address", no_http.ADDRESS, "--preload", no_http.PRELOAD]
+DASHBOARD_PORT = 8787  # on the pod's own loopback, which only a port-forward reaches
+IDLE_PORT = 8788
+IDLE_PORT_NAME = "http-dashboard"  # the operator asks the port of this name whether the cluster is idle
+IDLE_SECONDS = 600  # without a client, after which the operator deletes the cluster
 
 
 def read_manifest(spec: ClusterSpec) -> dict[str, Any]:
@@ -50,26 +54,38 @@ def dask_cluster(manifest: dict[str, Any], name: str, spec: ClusterSpec) -> dict
     metadata["name"] = name
     metadata["labels"] = {**(metadata.get("labels") or {}), "app.kubernetes.io/managed-by": "dswitch"}
 
+    cluster["spec"].setdefault("idleTimeout", IDLE_SECONDS)
+
     scheduler = cluster["spec"]["scheduler"]
-    container = _secure(scheduler["spec"], name, ["scheduler", "--host", "0.0.0.0", "--port", str(PORT)])
-    container["ports"] = [{"name": PORT_NAME, "protocol": "TCP", "containerPort": PORT}]
+    http = NO_HTTP if spec.dashboard is None else ["--dashboard-address", f"127.0.0.1:{DASHBOARD_PORT}"]
+    arguments = ["scheduler", "--host", "0.0.0.0", "--port", str(PORT), "--preload", idle.PRELOAD, *http]
+    container = _secure(scheduler["spec"], name, arguments)
+    ports = {PORT_NAME: PORT, IDLE_PORT_NAME: IDLE_PORT}
+    container["ports"] = [
+        {"name": label, "protocol": "TCP", "containerPort": port} for label, port in ports.items()
+    ]
     container["readinessProbe"] = {"tcpSocket": {"port": PORT_NAME}, "periodSeconds": 5}
     container["env"] = [
         *(container.get("env") or []),
         {"name": "DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT", "value": f"{spec.wait:f}s"},
+        {"name": idle.PORT_VARIABLE, "value": str(IDLE_PORT)},
     ]
     scheduler["service"] = {
         "type": "ClusterIP",
         "selector": {"dask.org/cluster-name": name, "dask.org/component": "scheduler"},
-        "ports": [{"name": PORT_NAME, "protocol": "TCP", "port": PORT, "targetPort": PORT_NAME}],
+        "ports": [
+            {"name": label, "protocol": "TCP", "port": port, "targetPort": label}
+            for label, port in ports.items()
+        ],
     }
 
     worker = cluster["spec"]["worker"]
     worker["replicas"] = spec.workers
-    # The operator would give the workers a tcp:// address. With one thread, Dask's own memory
-    # limit would be one core's share of the pod's; "1.0" is all of it.
+    # The operator would give the workers a tcp:// address. Dask's own memory limit would be
+    # the threads' share of the pod's; "1.0" is all of it.
     arguments = ["worker", f"tls://{name}-scheduler:{PORT}", "--name", "$(DASK_WORKER_NAME)"]
-    _secure(worker["spec"], name, [*arguments, "--nthreads", "1", "--memory-limit", "1.0"])
+    arguments += ["--nthreads", str(spec.threads or 1), "--memory-limit", "1.0", *NO_HTTP]
+    _secure(worker["spec"], name, arguments)
     return cluster
 
 

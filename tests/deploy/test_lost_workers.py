@@ -1,0 +1,66 @@
+"""Workers that freeze, die together, or lack dswitch."""
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import pytest
+from deploy.support import have_ended, until
+from helpers import assert_same_bits, plant
+
+import dswitch
+from dswitch.cluster import frozen
+from dswitch.cluster.launch import connect
+
+
+def test_a_frozen_worker_is_given_up_and_replaced(gate, log, monkeypatch):
+    assert frozen.SILENT_SECONDS <= 30  # as the manual says
+    with connect(workers=2) as client:
+        with gate.held_solve(client, "store") as solving:
+            victim = min(gate.waiting())
+            os.kill(victim, signal.SIGSTOP)
+            try:
+                monkeypatch.setattr(frozen, "SILENT_SECONDS", 10)
+                until(lambda: "Lost worker" in log.text, "the worker to be given up")
+                until(lambda: have_ended([victim]) and "Joined by" in log.text, "another in its place")
+            finally:
+                with suppress(ProcessLookupError):
+                    os.kill(victim, signal.SIGKILL)
+        assert_same_bits(solving.result(), gate.undisturbed())
+
+
+@pytest.fixture
+def dask_command(tmp_path):
+    """Starts `dask scheduler` or `dask worker` on loopback, in a Python that may be unable to import dswitch."""
+    with ExitStack() as cleanup:
+
+        def start(role, has_dswitch=True):
+            hide = "" if has_dswitch else "sys.modules['dswitch'] = None; "
+            script = f"import sys; {hide}from distributed.cli.dask_{role} import main; main()"
+            words = ["--scheduler-file", "scheduler.json", "--host", "127.0.0.1", "--no-dashboard"]
+            words += ["--dashboard-address", "127.0.0.1:0"]
+            words += ["--port", "0"] if role == "scheduler" else ["--no-nanny", "--nthreads", "1"]
+            process = subprocess.Popen([sys.executable, "-c", script, *words], stderr=subprocess.DEVNULL)
+            cleanup.enter_context(process)
+            cleanup.callback(process.kill)
+            until(Path("scheduler.json").exists, "the scheduler")
+
+        yield start
+
+
+def test_a_scheduler_without_dswitch_is_named(dask_command, cli):
+    dask_command("scheduler", has_dswitch=False)
+    status, _, errors = cli("solve", "swing", "--scheduler", "scheduler.json")
+    assert status == 2 and "Install the same version" in errors
+    assert "The scheduler tcp://127.0.0.1" in errors and f"on {os.uname().nodename}: dswitch is not" in errors
+
+
+def test_a_worker_without_dswitch_that_joins_late_is_named(dask_command):
+    dask_command("scheduler")
+    with connect(scheduler="scheduler.json") as client:
+        dask_command("worker", has_dswitch=False)
+        with pytest.raises(dswitch.InputError, match=r"Worker tcp://127.* on .*dswitch is not installed"):
+            dswitch.solve(plant(), client=client)
