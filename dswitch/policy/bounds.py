@@ -6,18 +6,18 @@ import numpy as np
 import xarray as xr
 
 from dswitch.inputs import keys
-from dswitch.paths.duality import Trial, bound_shard, pool
-from dswitch.paths.frames import Frames
-from dswitch.paths.rule import Rule
-from dswitch.paths.walker import shard_sizes
+from dswitch.numerics.sampling import shard_sizes
+from dswitch.numerics.simd import LANES
+from dswitch.paths.duality import BoundJob, bound_shard, pool_bounds
+from dswitch.paths.rollout import cohorts
 from dswitch.policy.shards import run_shards
 from dswitch.policy.simulate import path_count
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
-from dswitch.process.dynamics import Points
 
 _NORMAL = 1.959964  # 2.5% in each tail
 _WORK = 6e7  # steps of one state, that the default number of paths takes
+_USUAL_PATHS, _ROUND = (2048, 32768), 256  # that number is within these, and a multiple of this
 _NO_UPPER_BOUND = (
     "There is no upper bound, because the regime drives the state: the dual chooses regimes in "
     "hindsight along a fixed path, and here each choice would change the path."
@@ -37,8 +37,8 @@ def bounds(
 
     It is for the problem that may switch on the result's decision dates, and whose paths take the
     result's time step; the attribute `bounded` gives both. If the problem as stated may differ from that
-    one by more than the interval's width, the attribute `note` says so. Where the regime drives the state, there is
-    no upper bound, and `upper` is NaN.
+    one by more than the interval's width, the attribute `note` says so. Where the regime drives the state,
+    there is no upper bound, and `upper` is NaN.
 
     Args:
         result: From `solve`, or its store.
@@ -54,19 +54,13 @@ def bounds(
     """
     solution = Solution(result, problem)
     dynamics, walker, names = solution.dynamics, solution.walker, solution.problem.regime_names
-    inner = 8 if dynamics.controlled or walker.dates > 200 else 16 if walker.dates > 32 else 48
-    paths = (
-        usual_paths(solution, inner)
-        if paths is None
-        else path_count(keys.whole(paths, "paths", 100), regimes=1)
-    )
-    trial = Trial(solution.rule(), solution.seed(seed), "bounds", inner)
-    moments = pool(
-        *run_shards(
-            bound_shard, trial, shard_sizes(paths, min(trial.shard, -(-paths // 2))), client, progress
-        )
-    )
-    (lower, upper, _), (below, above, _) = moments.mean, moments.standard_error
+    inner = _inner_samples(solution)
+    paths = usual_paths(solution, inner) if paths is None else path_count(keys.whole(paths, "paths", 100))
+    job = BoundJob(solution.rule(), solution.seed(seed), "bounds", inner)
+    sizes = shard_sizes(paths, min(job.shard, -(-paths // 2)))
+    found = pool_bounds(*run_shards(bound_shard, job, sizes, client, progress))
+    lower, below = found.lower.mean, found.lower.standard_error
+    upper, above = found.upper.mean, found.upper.standard_error
     rounding = 1e-14 * walker.dates * np.abs(lower)
     variables = {
         "lower": lower - _NORMAL * below - rounding,
@@ -76,10 +70,10 @@ def bounds(
         "dual_value": upper,
         "dual_error": above,
     }
-    attrs = {"paths": paths, "seed": trial.seed, "bounded": _bounded(solution)}
+    attrs = {"paths": paths, "seed": job.seed, "bounded": _bounded(solution)}
     notes = [_NO_UPPER_BOUND] if dynamics.controlled else []
     if not (solution.problem.decisions and dynamics.exact_in_time):
-        notes += _time_step_notes(solution, trial.rule, variables["lower"], variables["upper"])
+        notes += _time_step_notes(solution, lower, variables["lower"], variables["upper"])
     else:
         notes += _disagreement_notes(solution, variables["lower"], variables["upper"])
     if notes:
@@ -87,15 +81,25 @@ def bounds(
     return xr.Dataset({name: ("regime", data) for name, data in variables.items()}, {"regime": names}, attrs)
 
 
+def _inner_samples(solution: Solution) -> int:
+    """For each expectation. Over many dates their errors average out, so fewer will do."""
+    if solution.dynamics.controlled or solution.dates > 200:
+        return 8
+    return 16 if solution.dates > 32 else 48
+
+
 def usual_paths(solution: Solution, inner: int) -> int:
-    dynamics, problem = solution.dynamics, solution.problem
-    samples = Frames.sizes(dynamics.noises, inner)[1] * (len(problem.regimes) if dynamics.controlled else 1)
-    cost = samples * solution.method["steps"] * (len(dynamics.origin) + 1 + solution.method["modes"] / 8)
-    return 256 * int(min(max(_WORK / cost / 256, 8), 128))
+    """Some seconds' worth, with so many inner samples."""
+    dynamics = solution.dynamics
+    samples = solution.walker.noise.quadrature_size(inner) * len(cohorts(dynamics))
+    work = samples * solution.method["steps"] * (len(dynamics.origin) + 1 + solution.method["modes"] / LANES)
+    return _ROUND * int(np.clip(_WORK / work, *_USUAL_PATHS) // _ROUND)
 
 
-def _time_step_notes(solution: Solution, rule: Rule, lower: np.ndarray, upper: np.ndarray) -> list[str]:
-    """A warning if the stated problem's value may be further from the discrete one's than the interval is wide."""
+def _time_step_notes(
+    solution: Solution, policy_value: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> list[str]:
+    """A warning if the stated problem may differ from the discrete one by more than the interval's width."""
     result = solution.result
     stated, error = result["initial_value"].values, result["initial_error"].values
     if np.isnan(error).any():
@@ -103,32 +107,31 @@ def _time_step_notes(solution: Solution, rule: Rule, lower: np.ndarray, upper: n
             "This interval is for the problem in discrete time, and the paper's schemes do not estimate how "
             "far the problem as stated is from that. It may lie outside the interval."
         ]
-    start = Points(rule.dynamics, rule.dynamics.origin[:, None], rule.kinks)
-    discrete = rule.at(0, start).value[: len(stated), 0] if solution.on_lattice else stated
-    distance = (np.abs(stated - discrete) + error).max()
-    width = np.nan_to_num(upper - lower).max()
-    if distance <= width and not ((stated < lower) | (stated > upper)).any():
+    distances = np.abs(stated - policy_value) + error
+    if error.max() <= np.nan_to_num(upper - lower).max() and not ((stated < lower) | (stated > upper)).any():
         return []
-    i = int(np.argmax(np.abs(stated - discrete) + error))
+    i = int(distances.argmax())
+    name = solution.problem.regime_names[i]
     return [
         "This interval is NOT one for the problem as stated, whose value may lie outside it. It is for the "
-        f"problem in discrete time, and the two may differ by {distance:.2g}. For the problem as stated, the "
-        f"solver's estimate is {stated[i]:.7g} ± {error[i]:.2g}, starting in {solution.problem.regime_names[i]}. "
-        "More steps bring the two closer."
+        f"problem in discrete time, and the two may differ by {distances[i]:.2g}. "
+        f"For the problem as stated, the solver's estimate is {stated[i]:.7g} ± {error[i]:.2g}, "
+        f"starting in {name}. More steps bring the two closer."
     ]
 
 
 def _disagreement_notes(solution: Solution, lower: np.ndarray, upper: np.ndarray) -> list[str]:
-    """A warning if the interval and the solver's own estimate have no value in common."""
+    """A warning if the interval and the solver's own estimate are far apart."""
     stated, error = solution.result["initial_value"].values, solution.result["initial_error"].values
-    apart = (stated + error < lower) | (stated - error > upper)
+    slack = error + np.nan_to_num(upper - lower, nan=np.inf)
+    apart = (stated + slack < lower) | (stated - slack > upper)
     if not apart.any():
         return []
     i = int(apart.argmax())
+    name = solution.problem.regime_names[i]
     return [
-        f"The solver's estimate, {stated[i]:.7g} ± {error[i]:.2g} starting in {solution.problem.regime_names[i]}, "
-        "is outside this interval. That happens by chance once in twenty times, or if the paths missed a "
-        "payoff that is rare: take more paths."
+        f"The solver's estimate, {stated[i]:.7g} ± {error[i]:.2g} starting in {name}, "
+        "is well outside this interval. The paths may have missed a payoff that is rare: take more paths."
     ]
 
 
