@@ -1,5 +1,6 @@
 """The problem: what is true, whatever method approximates it."""
 
+import inspect
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ from dswitch.problem.curve_keys import read_curve
 from dswitch.problem.curves import Curve
 from dswitch.problem.names import Names
 from dswitch.problem.operations import CONSTANTS, Values
+from dswitch.problem.overrides import affects_curves, anchor_curves, copied, override
 from dswitch.problem.sections import Regime, State, read_correlation, read_costs, read_regimes, read_state
 
 __all__ = ["Problem", "Regime", "State"]
@@ -47,7 +49,7 @@ class Problem:
     ...     cost={"holding": {"exercised": lambda s: -np.maximum(40 - s, 0)}},
     ... )
 
-    Only the constructor is public.
+    Only the constructor and `replace` are public.
     """
 
     def __init__(
@@ -102,6 +104,44 @@ class Problem:
         optional = {"discount": discount, "decisions": decisions, "max_switches": max_switches}
         self._check_unused(["horizon", *(key for key, value in optional.items() if value is not None)])
         self.source = self._source(tables)
+
+        # For `replace`: the keys as they were written, and the folder that a new curve's file is relative to.
+        written = {"horizon": horizon, "start": start, **optional, **tables}
+        self.given = copied({key: value for key, value in written.items() if value is not None})
+        self.folder = Path.cwd() if curve else Path()
+        anchor_curves(self.given, self.folder)
+
+    @classmethod
+    def from_keys(cls, content: Keys) -> "Problem":
+        """The problem of a file's content, whose top-level keys are still to be checked."""
+        keys.table(content, "", _KEYS)
+        if "horizon" not in content:
+            raise InputError(
+                "horizon is missing. Give the length of the problem, above the file's first [table]."
+            )
+        return cls(**{"state": {}, "regime": {}, **content})
+
+    def replace(self, overrides: Mapping[str, object]) -> "Problem":
+        """A copy with some dotted keys changed, as in `{"parameters.heat_rate": 8, "method.steps": 52}`.
+
+        The keys are those that `--set` takes. Expressions that use a changed parameter follow it.
+        Curves are read again only if the change bears on them.
+        """
+        if not isinstance(overrides, Mapping):
+            raise InputError(
+                f'overrides: expected a dict such as {{"discount": 0.1}}, and found {overrides!r}.'
+            )
+        content = copied(self.given | {"method": self.method})
+        for key, value in overrides.items():
+            override(content, key, value)
+        anchor_curves(content, self.folder)
+        if self.curves and not any(affects_curves(self, key) for key in overrides):
+            problem = self.from_keys(content | {"curve": self.source["curve"]})
+            problem.given["curve"] = content["curve"]
+        else:
+            problem = self.from_keys(content)
+        problem.folder = self.folder
+        return problem
 
     def __repr__(self) -> str:
         return f"Problem(horizon={self.horizon:g}, states={self.state_names}, regimes={self.regime_names})"
@@ -195,6 +235,9 @@ class Problem:
         if source is None:
             return None
         return keys.whole(self.names.number(source, key) if isinstance(source, str) else source, key, least)
+
+
+_KEYS = tuple(inspect.signature(Problem).parameters)
 
 
 def _entries(value: object, key: str, most: int) -> Keys:
