@@ -1,9 +1,7 @@
 """From a problem to a result: choose the method, check the plan, run it, label what it wrote."""
 
-import contextlib
 import os
 import warnings
-from functools import partial
 from typing import TYPE_CHECKING
 
 import xarray as xr
@@ -20,9 +18,11 @@ from dswitch.runtime.executor import Executor
 from dswitch.runtime.plan import Plan
 from dswitch.runtime.progress import Progress
 from dswitch.runtime.run import Run
+from dswitch.runtime.temporary import temporary_store
+from dswitch.runtime.visibility import self_contained, unseen_by_workers
 from dswitch.schemes import make_plan
 from dswitch.store import publishing, reading, schema, starting
-from dswitch.store.claim import Claim, check_visible
+from dswitch.store.claim import Claim
 from dswitch.store.failures import storage_errors
 from dswitch.store.location import Location
 from dswitch.store.workspace import Memory
@@ -63,16 +63,18 @@ def solve(
 
 def plan(problem: Problem, method: methods.Method | None = None) -> Plan:
     """Choose the method and its first sizes, and check the problem on a sample of points."""
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem: expected a Problem, and found a {type(problem).__name__}. Use dswitch.load(path)."
-        )
+    chosen, doubts = plan_with_doubts(problem, method)
+    for doubt in doubts:
+        warnings.warn(doubt, SolverWarning, stacklevel=3)
+    return chosen
+
+
+def plan_with_doubts(problem: Problem, method: methods.Method | None = None) -> tuple[Plan, list[str]]:
+    """`plan`, with its warnings returned and not given."""
+    check_arguments(problem, method)
     dynamics = Dynamics(problem)
     method = methods.from_table(problem.method, dynamics) if method is None else method
-    if not isinstance(method, Markovian | Marginal):
-        raise InputError(
-            f"method: expected dswitch.Markovian(...) or dswitch.Marginal(...), and found {method!r}."
-        )
+    assert isinstance(method, Markovian | Marginal)
     if method.steps and problem.decisions and method.steps % problem.decisions:
         above = problem.decisions * (method.steps // problem.decisions + 1)
         raise InputError(
@@ -80,8 +82,18 @@ def plan(problem: Problem, method: methods.Method | None = None) -> Plan:
             f"which is no multiple of decisions ({problem.decisions}). Use {above}."
         )
     chosen = make_plan(dynamics, method)
-    check_problem(chosen.dynamics, chosen.sample)
-    return chosen
+    return chosen, check_problem(chosen.dynamics, chosen.sample)
+
+
+def check_arguments(problem: object, method: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem: expected a Problem, and found a {type(problem).__name__}. Use dswitch.load(path)."
+        )
+    if not isinstance(method, Markovian | Marginal | None):
+        raise InputError(
+            f"method: expected dswitch.Markovian(...) or dswitch.Marginal(...), and found {method!r}."
+        )
 
 
 def execute(
@@ -92,14 +104,29 @@ def execute(
     with storage_errors(location):
         result = finished(chosen, location, overwrite)
         if result is None:
-            executor = Executor(client)
-            with contextlib.closing(Progress(progress)) as bar:
-                if location is None:
-                    result = _run_without_store(chosen, executor, bar)
-                else:
-                    result = _run_in_store(chosen, executor, bar, location, overwrite)
+            with Progress(progress) as bar:
+                result = run(chosen, Executor(client), bar, location, overwrite)
     warn_of_miss(result)
     return result
+
+
+def run(
+    chosen: Plan, executor: Executor, bar: Progress, location: Location | None = None, overwrite: bool = False
+) -> xr.Dataset:
+    """Carry out a plan, into a store or else into memory. The storage's faults are left as OSErrors."""
+    attrs = _identity(chosen)
+    if chosen.method.options().get("tree"):  # the one kind of plan that reads another store
+        chosen = self_contained(chosen, executor)
+    if location is None:
+        return _run_without_store(chosen, attrs, executor, bar)
+    return _run_in_store(chosen, attrs, executor, bar, location, overwrite)
+
+
+def run_in_memory(chosen: Plan, executor: Executor, bar: Progress) -> schema.Outcome:
+    """Only the numbers, with no dataset made of them. For a plan that runs on threads and needs no disk."""
+    capacity = Capacity(executor.resources, None)
+    chosen.check(capacity)
+    return chosen.solve(Run(executor, Memory(), capacity, bar))
 
 
 def finished(chosen: Plan, location: Location | None, overwrite: bool = False) -> xr.Dataset | None:
@@ -111,10 +138,10 @@ def finished(chosen: Plan, location: Location | None, overwrite: bool = False) -
     return reading.open_result(location) if found.solved else None
 
 
-def warn_of_miss(result: xr.Dataset) -> None:
+def warn_of_miss(result: xr.Dataset, stacklevel: int = 4) -> None:
     """Repeat the warning that a result carries, on behalf of the caller of `solve`."""
     if "warning" in result.attrs:
-        warnings.warn(result.attrs["warning"], SolverWarning, stacklevel=4)
+        warnings.warn(result.attrs["warning"], SolverWarning, stacklevel=stacklevel)
 
 
 def _identity(chosen: Plan) -> schema.Json:
@@ -123,22 +150,21 @@ def _identity(chosen: Plan) -> schema.Json:
     return schema.identity(record.to_json(chosen.dynamics.problem), request)
 
 
-def _run_without_store(chosen: Plan, executor: Executor, bar: Progress) -> xr.Dataset:
-    attrs, capacity = _identity(chosen), Capacity(executor.resources, None)
-    chosen.check(capacity)
+def _run_without_store(chosen: Plan, attrs: schema.Json, executor: Executor, bar: Progress) -> xr.Dataset:
     if executor.connection is None and not chosen.needs_disk:
+        capacity = Capacity(executor.resources, None)
+        chosen.check(capacity)
         return _solve(chosen, Run(executor, Memory(), capacity, bar), attrs)
-    with starting.temporary_location() as location, Claim(location) as claim:
-        _check_workers_see(claim, executor, advice=" Give such a store with -o, or store=.")
-        store = starting.begin(claim, attrs, starting.Survey(), location.free_bytes())
+    with temporary_store(chosen, executor) as (claim, capacity):
+        store = starting.begin(claim, attrs, starting.Survey(), claim.location.free_bytes())
         return _solve(chosen, Run(executor, store, capacity, bar), attrs).compute(scheduler="threads")
 
 
 def _run_in_store(
-    chosen: Plan, executor: Executor, bar: Progress, location: Location, overwrite: bool
+    chosen: Plan, attrs: schema.Json, executor: Executor, bar: Progress, location: Location, overwrite: bool
 ) -> xr.Dataset:
     """Everything that could refuse the run comes before `starting.begin`, the first step that deletes."""
-    attrs, free_disk = _identity(chosen), location.free_bytes()
+    free_disk = location.free_bytes()
     if earlier := starting.survey(location, attrs, overwrite).resumable:
         free_disk = max(free_disk, earlier.free_disk)  # the run has filled some of the disk itself
     capacity = Capacity(executor.resources, free_disk)
@@ -150,7 +176,8 @@ def _run_in_store(
         if found.resumable and found.resumable.publication:
             publishing.complete(claim, found.resumable)
             return reading.open_result(location)
-        _check_workers_see(claim, executor)
+        if unseen := unseen_by_workers(claim, executor):
+            raise InputError(unseen)
         store = starting.begin(claim, attrs, found, free_disk)
         try:
             return _solve(chosen, Run(executor, store, capacity, bar), attrs)
@@ -159,13 +186,6 @@ def _run_in_store(
                 claim.check()
                 publishing.clear_work(location)
             raise
-
-
-def _check_workers_see(claim: Claim, executor: Executor, advice: str = "") -> None:
-    check = partial(check_visible, claim.location, claim.token)
-    for address, answer in executor.on_every_worker(check).items():
-        if isinstance(answer, InputError):  # any other error is that of a worker that has just left
-            raise InputError(f"{answer} The worker is {address}.{advice}")
 
 
 def _solve(chosen: Plan, run: Run, attrs: schema.Json) -> xr.Dataset:

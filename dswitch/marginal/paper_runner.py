@@ -52,6 +52,7 @@ class PaperTree:
     def solve(self, run: Run, length: int) -> np.ndarray:
         """The initial value of each regime. `length` dates go to a checkpoint."""
         last = self.walker.dates
+        run.bar.expect(3)  # the stages below
         run_in_stretches(
             run,
             Stage("grids", "grids", range(last + 1)),

@@ -20,6 +20,7 @@ from dswitch.runtime.stretches import run_in_stretches
 from dswitch.store.schema import Json, Outcome
 
 _REFINEMENTS = 3
+_FIT_WORK = 3.0  # beside the 1 of valuing the fitted policy on fresh paths
 
 
 class TreePlan:
@@ -75,6 +76,7 @@ class TreePlan:
     def _estimate(self, sizing: TunedSizing, run: Run) -> Estimate:
         name = f"the value of {sizing}"
         if run.noted(name) is None:
+            run.bar.expect(_FIT_WORK + 1)
             tree = self._fill(sizing, run)
             rule = TreeRule(sizing.samples.walker, self.dynamics, sizing.features, tree.arrays)
 
@@ -88,7 +90,11 @@ class TreePlan:
     def _fill(self, sizing: TunedSizing, run: Run) -> Tree:
         """Make the workspace hold this tree, if it does not yet."""
         stage = Stage(
-            str(sizing), str(sizing), range(sizing.dates, -1, -1), tuple(f.name for f in sizing.fields)
+            str(sizing),
+            str(sizing),
+            range(sizing.dates, -1, -1),
+            tuple(f.name for f in sizing.fields),
+            _FIT_WORK,
         )
         if run.dates_done(stage) < len(stage.dates):
             sizing.samples.prepare(run)

@@ -37,6 +37,7 @@ class LatticePlan:
         return resolved_method(self._first, self._options)
 
     def solve(self, run: Run) -> Outcome:
+        run.bar.expect(self._first.work)
         found = refine(self._resolutions, run)
         warning = f"{self._missed_tolerance(found)} {found.remark}".strip()
         return outcome(found.layout, self._options, found.value, found.error, warning)

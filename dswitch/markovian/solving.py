@@ -45,6 +45,7 @@ def _solve(layout: Layout, run: Run, save: bool) -> None:
         label=_label(layout),
         dates=range(scheme.steps, -1, -1),
         fills=tuple(field.name for field in fields),
+        work=layout.work,
     )
     prefix = f"{zlib.crc32(stage.name.encode()):08x}"  # of its checkpoints
     runners: dict[Shape, BlockRunner] = {}

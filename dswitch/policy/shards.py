@@ -5,6 +5,7 @@ from typing import Any
 
 from dswitch.runtime.executor import Executor
 from dswitch.runtime.progress import Progress
+from dswitch.runtime.visibility import self_contained
 
 _ROUND = 4  # shards for each thread, between updates of the progress bar
 
@@ -13,17 +14,16 @@ def run_shards(
     function: Callable[..., Any], shared: Any, sizes: list[int], client: Any, progress: bool
 ) -> list[Any]:
     """function(shared, shard, size) for each shard, in order."""
-    executor, bar, found = Executor(client), Progress(progress), list[Any]()
-    try:
+    executor, found = Executor(client), list[Any]()
+    shared = self_contained(shared, executor)
+    with Progress(progress) as bar:
+        bar.begin("paths", sum(sizes))
         while len(found) < len(sizes):
-            bar.show("paths", sum(sizes[: len(found)]), sum(sizes))
             resources = executor.resources
-            shards = range(
-                len(found), min(len(found) + _ROUND * resources.workers * resources.threads, len(sizes))
-            )
-            found += executor.map(_shard, (function, shared), [(shard, sizes[shard]) for shard in shards])
-    finally:
-        bar.close()
+            count = _ROUND * resources.workers * resources.threads
+            shards = list(enumerate(sizes))[len(found) : len(found) + count]
+            found += executor.map(_shard, (function, shared), shards)
+            bar.advance(sum(sizes[: len(found)]))
     return found
 
 

@@ -19,7 +19,7 @@ from dswitch.policy.given import read_paths, refuse_options
 from dswitch.policy.shards import run_shards
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
-from dswitch.runtime.executor import machine_memory
+from dswitch.runtime.memory import machine_memory
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 FRESH_PATHS = 20_000

@@ -1,10 +1,8 @@
 """Checks on points where the process goes: likely slips, and the paper's condition (Hc) on the costs."""
 
-import warnings
-
 import numpy as np
 
-from dswitch.errors import InputError, SolverWarning
+from dswitch.errors import InputError
 from dswitch.problem.coefficients import Coefficient
 from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Dynamics
@@ -16,12 +14,10 @@ _COST_WORK = 2**22  # points times regimes cubed, which is what a search of the 
 _ROUND_OFF = 1e-9  # relative to the largest value at hand
 
 
-def check_problem(dynamics: Dynamics, y: np.ndarray) -> None:
-    """Refuse or warn of what is probably not meant, on sample points y (axis, point) of the process."""
-    for doubt in _doubts(dynamics.problem):
-        warnings.warn(doubt, SolverWarning, stacklevel=4)
+def check_problem(dynamics: Dynamics, y: np.ndarray) -> list[str]:
+    """Refuse what cannot be meant, and return any doubts, on sample points y (axis, point) of the process."""
     _check_callables(dynamics, y[:, :: 1 + y.shape[1] // _CALLABLE_POINTS])
-    _check_costs(dynamics, y)
+    return _doubts(dynamics.problem) + _check_costs(dynamics, y)
 
 
 def _doubts(problem: Problem) -> list[str]:
@@ -63,11 +59,11 @@ def _check_callables(dynamics: Dynamics, y: np.ndarray) -> None:
             )
 
 
-def _check_costs(dynamics: Dynamics, y: np.ndarray) -> None:
-    """Refuse loops of switches that earn money, and warn once of a detour that beats a direct switch."""
+def _check_costs(dynamics: Dynamics, y: np.ndarray) -> list[str]:
+    """Refuse loops of switches that earn money, and tell of the first detour that beats a direct switch."""
     problem = dynamics.problem
     if not {origin for origin, _ in problem.costs} & {target for _, target in problem.costs}:
-        return  # No switch can follow another.
+        return []  # No switch can follow another.
     pairs: dict[Coefficient, list[tuple[int, int]]] = {}
     for pair, coefficient in problem.costs.items():
         pairs.setdefault(coefficient, []).append(pair)
@@ -82,8 +78,8 @@ def _check_costs(dynamics: Dynamics, y: np.ndarray) -> None:
         routes = _Routes(points, t, cost, uses)
         if problem.decisions is None and problem.max_switches is None:
             routes.refuse_earning_loop()
-        if detour is None and (detour := routes.cheaper_detour()):
-            warnings.warn(detour, SolverWarning, stacklevel=2)
+        detour = detour or routes.cheaper_detour()
+    return [detour] if detour else []
 
 
 class _Routes:

@@ -3,10 +3,16 @@
 from typing import NamedTuple
 
 from dswitch.errors import InputError
-from dswitch.runtime.executor import Resources, machine_memory
+from dswitch.runtime.executor import Resources
+from dswitch.runtime.memory import machine_memory
 
 PROCESS_BYTES = 270e6  # Python, the libraries and the kernels, before any work
 _RESULT_SHARE = 0.7  # the most of this machine's memory that a result with no store may take
+_THREAD_SHARE = 0.6  # of its memory that a thread's solve may fill: beyond that, Dask spills and then pauses
+
+
+class OutgrownError(Exception):
+    """A solve needs more than its one thread's share of a cluster, and should be given the whole."""
 
 
 class Capacity(NamedTuple):
@@ -23,7 +29,12 @@ class Footprint(NamedTuple):
     result: float  # the result and its checkpoints, before compression
 
     def shortfall(self, capacity: Capacity, what: str, advice: str) -> InputError | None:
-        """The error to raise if this does not fit. `what` names the plan, and `advice` ends the message."""
+        """The error to raise if this does not fit. `what` names the plan, and `advice` ends the message.
+
+        On a share of a cluster it raises OutgrownError, lest refinement stop sooner than it would alone.
+        """
+        if capacity.resources.is_share and not self._fits_share(capacity):
+            raise OutgrownError
         memory, result, machine = format_bytes(self.memory), format_bytes(self.result), machine_memory()
         if self.memory > capacity.resources.memory:
             cause = f"{memory} of memory in each worker, which has {format_bytes(capacity.resources.memory)}"
@@ -38,6 +49,10 @@ class Footprint(NamedTuple):
         else:
             return None
         return InputError(f"The plan does not fit: {what} needs {cause}. {advice}")
+
+    def _fits_share(self, capacity: Capacity) -> bool:
+        spare = _THREAD_SHARE * (capacity.resources.memory - PROCESS_BYTES) - (self.memory - PROCESS_BYTES)
+        return spare >= self.result if capacity.disk is None else spare >= 0 and capacity.disk >= self.result
 
     def fits(self, capacity: Capacity) -> bool:
         return self.shortfall(capacity, "", "") is None

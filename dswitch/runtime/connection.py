@@ -119,14 +119,12 @@ class Connection:
     def _check_known_workers(self) -> None:
         """A worker that joined late without dswitch fails its tasks in ways that name no cause."""
         for address, machine in self.machines.items():
-            _require_version(f"Worker {self.name(address)}", machine)
+            _require_version(f"Worker {self.name(address)}", machine, RunError)
 
 
-def _require_version(who: str, machine: Machine) -> None:
+def _require_version(who: str, machine: Machine, failure: type[Exception] = InputError) -> None:
     if machine.version != __version__:
-        raise InputError(
-            f"{who}: dswitch is {machine.version} there, and {__version__} here. {_SAME_VERSION}"
-        )
+        raise failure(f"{who}: dswitch is {machine.version} there, and {__version__} here. {_SAME_VERSION}")
 
 
 def _self_description() -> Callable[[], tuple[str, str, float]]:

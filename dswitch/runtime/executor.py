@@ -45,6 +45,7 @@ class Resources(NamedTuple):
     workers: int
     threads: int  # of each worker
     memory: float  # of each worker, in bytes
+    is_share: bool = False  # whether this is one thread's part of a cluster, which has more to give
 
     @classmethod
     def local(cls) -> Resources:
@@ -76,7 +77,7 @@ class Executor:
     def in_this_thread(cls, memory: float) -> Executor:
         """One thread with so many bytes, whatever client there may be: for a solve within a task."""
         executor = cls.__new__(cls)
-        executor._start(None, Resources(workers=1, threads=1, memory=memory))
+        executor._start(None, Resources(workers=1, threads=1, memory=memory, is_share=True))
         return executor
 
     def _start(self, connection: Connection | None, local: Resources) -> None:

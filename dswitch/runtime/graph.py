@@ -11,7 +11,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
 from dswitch import version
-from dswitch.errors import InputError, note_worker
+from dswitch.errors import RunError, note_worker
 
 _FAN_IN = 4  # parts that one task of a reduction combines; changing it changes the bits of sums
 
@@ -72,7 +72,7 @@ class Graph:
 def run_task(client_version: str, function: Callable[..., Any], *arguments: object) -> object:
     """Run a task, after comparing versions: a worker that joins late missed the check at the start."""
     if client_version != version.__version__:
-        raise InputError(
+        raise RunError(
             f"A worker has dswitch {version.__version__}, and the client {client_version}. It is "
             f"{_this_worker()}. Install the same version on the scheduler and on every worker."
         )

@@ -21,12 +21,14 @@ class Stage:
         label: For the progress bar.
         dates: In the order in which they are done, so falling in a backward induction.
         fills: The arrays that it writes from the start. Another stage that filled any of them is undone.
+        work: Its cost beside the run's other stages, for the progress bar.
     """
 
     name: str
     label: str
     dates: range
     fills: tuple[str, ...] = ()
+    work: float = 1.0
 
 
 @dataclass

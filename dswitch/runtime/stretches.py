@@ -28,11 +28,18 @@ def run_in_stretches(
     done, total = run.dates_done(stage), len(stage.dates)
     if not done:
         run.begin(stage)
-    while done < total:
-        run.bar.show(stage.label, done, total)
+
+    def next_stretch() -> range:
+        """If the cluster loses it, it is cut again, for the workers that are left."""
         dates = stage.dates[done : done + length()]
         work(dates)
+        return dates
+
+    run.bar.begin(stage.label, total, done, stage.work)
+    while done < total:
+        dates = run.executor.repeat_if_lost(next_stretch)
         run.checkpoint(stage, done + len(dates))
         if done and starts_from is not None:
             run.workspace.drop(starts_from(dates))
         done += len(dates)
+        run.bar.advance(done)

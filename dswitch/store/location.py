@@ -23,7 +23,7 @@ import fsspec
 import fsspec.config
 
 from dswitch.errors import InputError
-from dswitch.store import outages
+from dswitch.store import on_scheduler, outages
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -293,6 +293,8 @@ _FILE_SYSTEMS: dict[tuple[object, ...], fsspec.AbstractFileSystem] = {}
 
 def _file_system(scheme: str) -> fsspec.AbstractFileSystem:
     """One connection for each process and set of credentials. fsspec would open one for each thread."""
+    if scheme == on_scheduler.SCHEME:
+        return on_scheduler.SchedulerFiles()
     key = (scheme, os.getpid(), *sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
     if key not in _FILE_SYSTEMS:
         options = {"use_listings_cache": False, "skip_instance_cache": True}

@@ -30,7 +30,7 @@ _PASSING_HTTP_STATUSES = {408, 429, 500, 502, 503, 504}
 # By name, since botocore and aiohttp need not be installed.
 _PASSING_CLASSES = {
     *("ConnectionError", "TimeoutError", "HTTPClientError", "ClientConnectionError", "ClientPayloadError"),
-    *("IncompleteRead", "IncompleteReadError", "ResponseParserError"),
+    *("IncompleteRead", "IncompleteReadError", "ResponseParserError", "CommClosedError"),
 }
 
 _log = logging.getLogger(__name__)

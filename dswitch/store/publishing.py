@@ -22,8 +22,19 @@ from dswitch.store.checksums import CHUNK_LIST, METADATA, Checksum
 from dswitch.store.claim import CLAIM, Claim
 from dswitch.store.ledger import Ledger, file_name
 from dswitch.store.location import PARTIAL, Location
+from dswitch.store.quiet import quiet_zarr
 from dswitch.store.records import RunRecord
-from dswitch.store.schema import DESCRIPTIONS, RUN_FILE, TREE, WORK, Field, Json
+from dswitch.store.schema import (
+    DESCRIPTIONS,
+    KEPT_CASES,
+    RUN_FILE,
+    RUNNING_CASES,
+    TREE,
+    WORK,
+    Field,
+    Json,
+    is_sweep,
+)
 
 # The top-level folders of any result, beside those that are named after states.
 FIXED_NAMES = {TREE, "time", "date", "regime", "node", *(name for name in DESCRIPTIONS if "/" not in name)}
@@ -86,12 +97,29 @@ def clear_result(location: Location, attrs: Json, also: set[str] | None = None) 
         own |= set(json.loads(old["problem"])["state"])
         if old["format_version"] == 1:
             own.add(_FORMAT_1_WORK)
+        if is_sweep(old) and not is_sweep(attrs):
+            own |= {KEPT_CASES, RUNNING_CASES}
         if own & present:
             # It stops being an answer before anything goes, and keeps the names of what is left to go.
             location.write(METADATA, _bare_root(old | {"status": "unfinished", "request": "{}"}))
     for name in sorted(own & present):
         location.remove(name)
     location.write(METADATA, _bare_root(attrs))
+
+
+def clear_cases(location: Location, attrs: Json) -> bool:
+    """Before a sweep starts afresh: delete an earlier sweep's cases. Returns whether its table went too.
+
+    A table cannot wait to be replaced if it has kept cases, since the new ones take their names.
+    """
+    location.remove(RUNNING_CASES)
+    root = location.read(METADATA)
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        if is_sweep(root["attributes"]) and location.exists(KEPT_CASES):
+            clear_result(location, attrs)
+            location.remove(KEPT_CASES)
+            return True
+    return False
 
 
 def clear_work(location: Location) -> None:
@@ -133,8 +161,7 @@ def _client_files(small: xr.Dataset, fields: list[Field]) -> dict[str, bytes]:
     if "date" in small.coords:
         coordinates.append("date")
     encoding = {name: {"compressors": [ZstdCodec(), Crc32cCodec()]} for name in small.variables}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Zarr remarks that consolidation is not in its specification
+    with quiet_zarr():
         small.to_zarr(store, mode="w", consolidated=False, zarr_format=3, encoding=encoding)
         for field in fields:
             if coordinates and field.name in ("value", "policy"):

@@ -15,7 +15,16 @@ from dswitch.store.checksums import CHUNK_LIST, METADATA
 from dswitch.store.contents import Contents, Depth, SealedContents, UnsealedContents
 from dswitch.store.failures import damaged, storage_errors
 from dswitch.store.location import Location
-from dswitch.store.schema import FORMAT_VERSION, READABLE_FORMATS, RUN_FILE, SOFTWARE, Index, Json
+from dswitch.store.schema import (
+    FORMAT_VERSION,
+    KEPT_CASES,
+    READABLE_FORMATS,
+    RUN_FILE,
+    SOFTWARE,
+    Index,
+    Json,
+    is_sweep,
+)
 
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError)  # what JSON of the wrong shape leads to
 _FORMAT_1_METHODS = {
@@ -41,6 +50,11 @@ def check_format(attrs: Mapping[Hashable, Any], place: str) -> None:
             f"{place} has format_version {attrs.get('format_version')}, and this dswitch reads up to "
             f"{FORMAT_VERSION}. Upgrade dswitch. If no later release wrote it, its {METADATA} is damaged."
         )
+    if is_sweep(attrs):
+        raise InputError(
+            f"{place} is a sweep's table, which holds no policy. Give one case's result: "
+            f"a sweep with --keep (in Python, keep=True) stores each in its folder {KEPT_CASES}."
+        )
 
 
 def open_contents(location: Location) -> Contents:
@@ -48,7 +62,7 @@ def open_contents(location: Location) -> Contents:
     root = _require_root(location)
     if root["attributes"]["status"] != "complete":
         raise InputError(
-            f"{location} is unfinished, and holds no answer yet. Repeat its solve command to resume it."
+            f"{location} is unfinished, and holds no answer yet. Repeat its command to resume it."
         )
     try:
         return (SealedContents if _is_sealed(root) else UnsealedContents)(location, root)

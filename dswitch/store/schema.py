@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC
 from functools import cache
 from typing import Any, NamedTuple
@@ -26,6 +26,9 @@ SOFTWARE = "dswitch"
 WORK = ".work"
 RUN_FILE = f"{WORK}/run.json"
 PROGRESS_FILE = f"{WORK}/progress.json"
+SWEEP = "sweep"  # the entry of a sweep's request that holds its keys and values
+KEPT_CASES = "cases"  # the folder of a sweep's whole results
+RUNNING_CASES = ".cases"  # and that of the checkpoints of its large cases, if they are not kept
 TREE = "tree"  # the group of grids and transition counts
 # Arrays by date and entry, which are written only as far as each date has entries.
 SPARSE = (f"{TREE}/origin", f"{TREE}/target", f"{TREE}/count")
@@ -153,6 +156,10 @@ def identity(problem: str, request: Json) -> Json:
         "seed": request["seed"],
         "versions": versions(),
     }
+
+
+def is_sweep(attrs: Mapping[Any, Any]) -> bool:
+    return SWEEP in json.loads(attrs.get("request", "{}"))
 
 
 @cache

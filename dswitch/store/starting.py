@@ -15,7 +15,7 @@ from dswitch.store.durable import Store
 from dswitch.store.failures import DamageError
 from dswitch.store.location import PARTIAL, Location
 from dswitch.store.records import RunRecord
-from dswitch.store.schema import PROGRESS_FILE, SOFTWARE, WORK, Json
+from dswitch.store.schema import PROGRESS_FILE, SOFTWARE, SWEEP, WORK, Json, is_sweep
 
 
 class Survey(NamedTuple):
@@ -101,8 +101,14 @@ def _require_empty(location: Location) -> None:
 
 def _changes(old: Json, new: Json) -> str:
     """How the problem and the method of two runs differ, in words."""
-    requests = ({**json.loads(run["problem"]), "method": json.loads(run["request"])} for run in (old, new))
-    return differences(*requests)
+    if is_sweep(old) != is_sweep(new):
+        return "it is a sweep" if is_sweep(old) else "it is no sweep"
+
+    def request(run: Json) -> Json:
+        method = json.loads(run["request"])
+        return {**json.loads(run["problem"]), SWEEP: method.pop(SWEEP, None), "method": method}
+
+    return differences(request(old), request(new))
 
 
 def _release(attrs: Json) -> str:

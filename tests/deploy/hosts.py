@@ -1,7 +1,8 @@
 """Several hosts on one machine, and an S3 server between them.
 
 Each host is a network namespace with a name of its own, joined to a bridge by a veth pair, and sees an empty
-disk in place of the client's folder. The bridge is in the namespace of `.ci/with-services`: no route leads out.
+disk in place of the client's folder. The bridge is in the namespace of `.ci/with-services`,
+from which no route leads out.
 """
 
 import os

@@ -7,10 +7,9 @@ import subprocess
 import sys
 import textwrap
 import time
-from pathlib import Path
-
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 import psutil
 import xarray

@@ -106,7 +106,7 @@ def test_a_worker_with_another_version_is_refused_at_the_start_and_later(two_wor
     try:
         with pytest.raises(InputError, match=r"dswitch is 0\.0\.1 there"):
             Executor(two_workers)
-        with pytest.raises(InputError, match=r"A worker has dswitch 0\.0\.1"):
+        with pytest.raises(RunError, match=r"A worker has dswitch 0\.0\.1.* tcp://127.* on "):
             started.call(abs, -3)
     finally:
         two_workers.run(set_version, right)
