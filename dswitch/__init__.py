@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dswitch.problem.file import load
     from dswitch.problem.model import Problem
     from dswitch.solver import solve
+    from dswitch.sweeps.sweep import sweep
 
 __all__ = [
     "InputError",
@@ -38,6 +39,7 @@ __all__ = [
     "sensitivities",
     "simulate",
     "solve",
+    "sweep",
 ]
 
 _MODULES = {
@@ -55,6 +57,7 @@ _MODULES = {
     "sensitivities": "policy.sensitivities",
     "simulate": "policy.simulate",
     "solve": "solver",
+    "sweep": "sweeps.sweep",
 }
 
 

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
 
-from dswitch.cli import acting, info, solving
+from dswitch.cli import acting, info, solving, sweeping
 from dswitch.version import __version__
 
 
@@ -33,6 +33,18 @@ def parser() -> ArgumentParser:
         "-o", "--output", metavar="STORE", help="a path or URL for the result; an unfinished one is resumed"
     )
     solve.add_argument("--overwrite", action="store_true", help="replace the dswitch result that STORE holds")
+
+    sweep = command(
+        "sweep", sweeping.sweep, "solve for every combination of some keys", _problem, _json, _cluster
+    )
+    sweep.add_argument(
+        "--over", action="append", required=True, metavar="KEY=A,B,...", help="a dotted key, and its values"
+    )
+    sweep.add_argument(
+        "-o", "--output", metavar="STORE", help="a path or URL for the table; an unfinished one is resumed"
+    )
+    sweep.add_argument("--keep", action="store_true", help="also store each case's whole result")
+    sweep.add_argument("--overwrite", action="store_true", help="replace the dswitch result that STORE holds")
 
     examples = command(
         "examples", solving.show_examples, "list the bundled problems, or print one to start from"
@@ -89,14 +101,14 @@ def parser() -> ArgumentParser:
 
 
 def spread_settings(words: Sequence[str]) -> list[str]:
-    """Rewrite `--set a=1 b=2` as `--set a=1 --set b=2`.
+    """Rewrite `--set a=1 b=2` as `--set a=1 --set b=2`, and likewise for `--over`.
 
     argparse's own lists would also swallow a problem's name that follows the pairs.
     """
     spread: list[str] = []
     for word in words:
-        if spread[-2:-1] == ["--set"] and "=" in word and not word.startswith("-"):
-            spread.append("--set")
+        if spread[-2:-1] in (["--set"], ["--over"]) and "=" in word and not word.startswith("-"):
+            spread.append(spread[-2])
         spread.append(word)
     return spread
 

@@ -22,17 +22,23 @@ _ASSUMED_RELATIVE_ERROR = 1e-5  # where none was estimated
 
 
 def settings(pairs: Iterable[str], flag: str) -> dict[str, Any]:
-    """KEY=VALUE pairs. A value is TOML if it can be, and otherwise text, so expressions need no quotes."""
-    found = {}
-    for pair in pairs:
-        key, equals, text = pair.partition("=")
-        if not (equals and key.strip() and text.strip()):
-            raise InputError(f"{flag} {pair}: expected KEY=VALUE, with no space around the sign.")
-        try:
-            found[key.strip()] = tomllib.loads(f"value = {text}")["value"]
-        except (ValueError, RecursionError):
-            found[key.strip()] = text.strip()
-    return found
+    """KEY=VALUE pairs, by key."""
+    return {key: setting(text) for key, text in (split_pair(pair, flag) for pair in pairs)}
+
+
+def split_pair(pair: str, flag: str, form: str = "KEY=VALUE") -> tuple[str, str]:
+    key, equals, text = pair.partition("=")
+    if not (equals and key.strip() and text.strip()):
+        raise InputError(f"{flag} {pair}: expected {form}, with no space around the sign.")
+    return key.strip(), text
+
+
+def setting(text: str) -> Any:
+    """A value is TOML if it can be, and otherwise text, so expressions need no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip()
 
 
 def client_for(options: Namespace) -> AbstractContextManager["Client | None"]:
@@ -52,6 +58,8 @@ def print_json(content: object) -> None:
     def strict(value: object) -> object:
         if isinstance(value, dict):
             return {key: strict(entry) for key, entry in value.items()}
+        if isinstance(value, list):
+            return [strict(entry) for entry in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     print(json.dumps(strict(content), indent=2))

@@ -12,6 +12,7 @@ from dswitch.cli.describing import answer, describe_method, print_values, proble
 from dswitch.errors import InputError
 from dswitch.inputs import keys
 from dswitch.problem.file import load
+from dswitch.problem.model import Problem
 from dswitch.runtime.capacity import Capacity, format_bytes
 from dswitch.runtime.executor import Resources
 from dswitch.runtime.plan import Plan
@@ -87,7 +88,11 @@ def _planned_resources(options: Namespace) -> Resources:
 
 
 def _plan(options: Namespace) -> Plan:
-    """The plan for the problem file, with the flags laid over it."""
+    return solver.plan(problem_for(options))
+
+
+def problem_for(options: Namespace) -> Problem:
+    """The problem file, with the flags laid over it."""
     overrides = settings(options.set, "--set")
     flags = {"name": options.method, "steps": options.steps, "tolerance": options.tolerance}
     overrides |= {f"method.{key}": value for key, value in flags.items() if value is not None}
@@ -98,4 +103,4 @@ def _plan(options: Namespace) -> Plan:
         problem.method = {
             k: v for k, v in problem.method.items() if k not in foreign or f"method.{k}" in overrides
         }
-    return solver.plan(problem)
+    return problem

@@ -31,7 +31,7 @@ _TOLLING = dswitch.Problem(**standard.tolling(2).problem.source | {"horizon": 0.
 
 
 @contextmanager
-def _workers(count: int, memory: str = "8GB") -> Iterator[Any]:
+def local_workers(count: int, memory: str = "8GB") -> Iterator[Any]:
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "cluster.toml")).write_text(
             f'kind = "local"\nworkers = {count}\n[options]\nmemory = "{memory}"\n'
@@ -88,7 +88,7 @@ def _time_kernels(dask_worker: Any) -> None:
 
 
 def overhead() -> Iterator[Line]:
-    with _workers(2) as client:
+    with local_workers(2) as client:
         client.run(_time_kernels)
         whole = _solve(_TOLLING, _FINE, client)
         inside = sum(client.run(lambda dask_worker: dask_worker.in_kernels).values()) / 2
@@ -105,7 +105,7 @@ def two_workers() -> Iterator[Line]:
             dswitch.Marginal(paths=2_000_000),
         ),
     ):
-        with _workers(1) as one, _workers(1) as other, _workers(2) as two:
+        with local_workers(1) as one, local_workers(1) as other, local_workers(2) as two:
             solve = partial(_solve, problem, method)
             alone, together, apart = best_times(
                 partial(solve, one), partial(solve, two), partial(_at_once, solve, one, other), repeats=3
@@ -137,7 +137,7 @@ def large_slice() -> Iterator[Line]:
         "1e-5\n[correlation]\ndefault = 0.5\n"
     )
     text += f"[method]\nsteps = 3\npoints = 512\nsave = 1\nextent = {{ {extent} }}\n"
-    with tempfile.TemporaryDirectory() as folder, _workers(2, "1GB") as client:
+    with tempfile.TemporaryDirectory() as folder, local_workers(2, "1GB") as client:
         (file := Path(folder, "large.toml")).write_text(text)
         check = [
             sys.executable,
@@ -170,7 +170,7 @@ def _nothing(*_: Any) -> None:
 
 def costs() -> Iterator[str]:
     """The constants of docs/sizing.md."""
-    with _workers(2) as client:
+    with local_workers(2) as client:
         executor, (first, second) = Executor(client), client.nthreads()
 
         def chain(length: int) -> None:

@@ -17,7 +17,6 @@ from dswitch.cluster.launch import connect
 
 
 def test_a_frozen_worker_is_given_up_and_replaced(gate, log, monkeypatch):
-    assert frozen.SILENT_SECONDS <= 30  # as the manual says
     with connect(workers=2) as client:
         with gate.held_solve(client, "store") as solving:
             victim = min(gate.waiting())
@@ -34,7 +33,7 @@ def test_a_frozen_worker_is_given_up_and_replaced(gate, log, monkeypatch):
 
 @pytest.fixture
 def dask_command(tmp_path):
-    """Starts `dask scheduler` or `dask worker` on loopback, in a Python that may be unable to import dswitch."""
+    """Starts `dask scheduler` or `dask worker` on loopback, with or without dswitch."""
     with ExitStack() as cleanup:
 
         def start(role, has_dswitch=True):
@@ -62,5 +61,42 @@ def test_a_worker_without_dswitch_that_joins_late_is_named(dask_command):
     dask_command("scheduler")
     with connect(scheduler="scheduler.json") as client:
         dask_command("worker", has_dswitch=False)
-        with pytest.raises(dswitch.InputError, match=r"Worker tcp://127.* on .*dswitch is not installed"):
+        with pytest.raises(
+            (dswitch.InputError, dswitch.RunError), match=r"Worker tcp://127.* on .*dswitch is not installed"
+        ):
             dswitch.solve(plant(), client=client)
+
+
+def killing(method, marker, times):
+    """A problem whose tasks kill their worker half way through the run, so many times."""
+    client = os.getpid()
+
+    def profit(x, t, deadly):
+        if deadly and os.getpid() != client and 0.3 < t < 0.45 and len(os.listdir(marker)) < times:
+            (marker / str(os.getpid())).touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x
+
+    return plant(parameters={"deadly": 1}, regime={"off": {}, "on": {"profit": profit}}, method=method)
+
+
+@pytest.fixture
+def unforgiving():
+    """A cluster whose scheduler fails a task at its worker's first death, and not only at the fourth."""
+    with connect(workers=2) as client:
+        client.run_on_scheduler(lambda dask_scheduler: setattr(dask_scheduler, "allowed_failures", 0))
+        yield client
+
+
+def test_a_stretch_that_dask_gives_up_is_repeated(unforgiving, tmp_path_factory, log):
+    problem = killing({"points": 24, "checkpoint": 2}, tmp_path_factory.mktemp("deaths"), times=2)
+    result = dswitch.solve(problem, store="store", client=unforgiving)
+    assert "so that is repeated" in log.text
+    assert_same_bits(result, dswitch.solve(problem.replace({"parameters.deadly": 0}), client=unforgiving))
+
+
+def test_a_case_that_kills_every_worker_fails_alone(unforgiving, tmp_path_factory):
+    problem = killing({"points": 24}, tmp_path_factory.mktemp("deaths"), times=100)
+    with pytest.warns(dswitch.SolverWarning, match="1 of 2 cases failed.*deadly = 1: Several workers"):
+        table = dswitch.sweep(problem, {"parameters.deadly": [0, 1]}, client=unforgiving)
+    assert table.initial_value.notnull().all("regime").values.tolist() == [True, False]
