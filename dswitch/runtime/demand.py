@@ -21,6 +21,8 @@ _GROWTH = 2
 class _Demand:
     """Stands in for the scheduler's `adaptive_target`, and never gives less than it would."""
 
+    __name__ = "adaptive_target"  # Dask logs the name of each handler that it calls
+
     def __init__(self, usual: Any) -> None:
         self._usual = usual
         self.workers, self.until = 0, -math.inf

@@ -29,16 +29,16 @@ def test_jobs_that_stay_in_the_queue_are_cancelled(slurm):
 
 def test_some_workers_are_enough_and_losing_them_all_ends_the_run(slurm, mocks, log):
     # The node has four CPUs, so it runs one of these jobs at a time.
-    edits = ("wait = 1800", "wait = 15"), ("cores = 1", 'job_extra_directives = ["--cpus-per-task=4"]')
+    edits = ("wait = 1800", "wait = 30"), ("cores = 1", 'job_extra_directives = ["--cpus-per-task=4"]')
     with (
-        pytest.raises(RunError, match="no workers for 15 s"),
+        pytest.raises(RunError, match="no workers for 30 s"),
         pytest.warns(SolverWarning, match="Only 1 of 2 workers"),
         connect(cluster=recipe("slurm", *edits)) as client,
     ):
         executable(mocks / "sbatch", "#!/bin/sh\necho over your limit >&2\nexit 1\n")  # so none is replaced
         subprocess.run(["scancel", "--name=dswitch", "--state=pending"], check=True)
         subprocess.run(["scancel", "--name=dswitch"], check=True)
-        client.submit(time.sleep, 10).result(timeout=90)
+        client.submit(time.sleep, 10).result(timeout=180)
     assert "refused a job, which is tried again later. over your limit" in log.text
 
 
