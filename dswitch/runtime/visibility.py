@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import dask.array
-import zarr.storage
 
 from dswitch.errors import InputError
 from dswitch.runtime.capacity import format_bytes
@@ -16,6 +15,7 @@ from dswitch.runtime.memory import machine_memory
 from dswitch.store.checksums import METADATA, digest
 from dswitch.store.claim import Claim, check_visible
 from dswitch.store.location import Location
+from dswitch.store.reading import location_of
 
 Job = TypeVar("Job")
 
@@ -117,8 +117,5 @@ class _StoreFinder(cloudpickle.Pickler):
         return list(finder.found.values())
 
     def persistent_id(self, value: object) -> None:
-        if isinstance(value, zarr.storage.LocalStore):
-            value = Location(value.root)
-            value.url = str(value)  # a relative path is read from each worker's own folder
-        if isinstance(value, Location):
-            self.found[value.url] = value
+        if location := location_of(value):
+            self.found[location.url] = location

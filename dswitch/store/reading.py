@@ -8,6 +8,7 @@ from typing import Any
 import dask.local
 import numpy as np
 import xarray as xr
+import zarr.storage
 
 from dswitch.errors import InputError
 from dswitch.store import checksums
@@ -55,6 +56,15 @@ def check_format(attrs: Mapping[Hashable, Any], place: str) -> None:
             f"{place} is a sweep's table, which holds no policy. Give one case's result: "
             f"a sweep with --keep (in Python, keep=True) stores each in its folder {KEPT_CASES}."
         )
+
+
+def location_of(part: object) -> Location | None:
+    """The store that a part of a lazy array reads, if it is one that dswitch or xarray opened."""
+    if isinstance(part, zarr.storage.LocalStore):
+        location = Location(part.root)
+        location.url = str(location)  # a relative path is read from each worker's own folder
+        return location
+    return part if isinstance(part, Location) else None
 
 
 def open_contents(location: Location) -> Contents:
