@@ -21,6 +21,10 @@ class LostWorkError(RunError):
     """Tasks were lost with their workers, or with the link to the scheduler. The cluster itself lives on."""
 
 
+class DeadWorkersError(LostWorkError):
+    """Several workers in turn died on one task, which may itself be the cause."""
+
+
 class Machine(NamedTuple):
     """Where a scheduler or a worker runs."""
 
@@ -80,7 +84,7 @@ class Connection:
             yield
         except distributed.KilledWorker as error:
             self._check_known_workers()
-            raise LostWorkError(
+            raise DeadWorkersError(
                 "Several workers in turn died on one task, the last being "
                 f"{self.name(error.last_worker.address)}. If a queue ended them, repeat the command: with a "
                 "store, the run resumes. Otherwise they most likely ran out of memory. Give them more memory "

@@ -11,7 +11,7 @@ from collections import Counter, deque
 from dswitch import solver
 from dswitch.errors import InputError
 from dswitch.runtime.capacity import PROCESS_BYTES
-from dswitch.runtime.connection import LostWorkError
+from dswitch.runtime.connection import DeadWorkersError, LostWorkError
 from dswitch.runtime.executor import Executor
 from dswitch.runtime.progress import Progress
 from dswitch.runtime.streams import TaskStream
@@ -38,8 +38,7 @@ class Dispatcher:
     ) -> None:
         self._cases, self._table, self._executor, self._bar = cases, table, executor, bar
         self._claim, self._keep = claim, keep
-        self._waiting = deque(table.missing())
-        self._large: list[int] = []
+        self._waiting = deque(sorted(set(table.missing()) - set(table.large)))
         self._losses: Counter[int] = Counter()  # how often each case's task was lost
         self._batch_size = 1
         self._resources, self._resources_at = executor.resources, time.monotonic()
@@ -48,7 +47,7 @@ class Dispatcher:
     def run(self) -> None:
         self._bar.begin("cases", len(self._cases), self._table.done)
         self._run_whole()
-        for number in sorted(self._large):
+        for number in self._table.missing():
             self._table.checkpoint()
             self._spread(number)
             self._bar.advance(self._table.done)
@@ -93,8 +92,8 @@ class Dispatcher:
         numbers = [case.number for case in batch.cases]
         if isinstance(result, LostWorkError):
             self._losses.update(numbers)
-            self._waiting.extendleft(number for number in numbers if not self._is_deadly(number))
-            self._large += filter(self._is_deadly, numbers)
+            self._waiting.extendleft(number for number in numbers if self._losses[number] == 1)
+            self._table.large.extend(number for number in numbers if self._losses[number] > 1)
             return
         outcomes, seconds = result
         self._waiting.extend(number for number in numbers if number not in outcomes)
@@ -104,13 +103,9 @@ class Dispatcher:
             if outcome is Verdict.NO_PLAN and (message := self._refusal(number)):
                 self._table.enter(number, message)
             elif isinstance(outcome, Verdict):
-                self._large.append(number)
+                self._table.large.append(number)
             else:
                 self._table.enter(number, outcome)
-
-    def _is_deadly(self, number: int) -> bool:
-        """Whether a case's task was lost again when it had no other case in it."""
-        return self._losses[number] > 1
 
     def _refusal(self, number: int) -> str:
         """Why a case cannot be planned here either, if it cannot."""
@@ -130,11 +125,7 @@ class Dispatcher:
             self._table.enter(number, Answer.of(result).with_doubts(doubts))
         except InUseError:
             raise
-        except InputError as error:
-            self._table.enter(number, str(error))
-        except LostWorkError as error:
-            if not self._is_deadly(number):  # the fault is the cluster's, and the sweep can be resumed
-                raise
+        except (InputError, DeadWorkersError) as error:
             self._table.enter(number, str(error))
         self._table.checkpoint()
         if store and not self._keep:

@@ -13,6 +13,7 @@ from dswitch.sweeps.cases import Cases
 
 _CHECKPOINT_SECONDS = 2.0  # between checkpoints, at the least
 _CHECKPOINT_SHARE = 0.02  # of the run's time, at the most: each one writes all the answers so far
+_LARGE = "large cases"
 _TEXTS = {
     "message": "Why the case failed; empty if it did not",
     "warning": "What `solve` would warn of, such as a missed tolerance; empty if nothing",
@@ -42,6 +43,8 @@ class Table:
     def __init__(self, cases: Cases, workspace: Workspace) -> None:
         self._cases, self._workspace = cases, workspace
         self._answers: schema.Json = workspace.progress.setdefault(schema.SWEEP, {})  # by the case's number
+        # The cases to spread. A resumed sweep must not try them whole again, and lose their checkpoints.
+        self.large: list[int] = workspace.progress.setdefault(_LARGE, [])
         self._failures = dict(cases.refused)
         self._next_checkpoint = time.monotonic()
 

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import late_tasks
 import pytest
+import xarray
 from deploy.support import METHODS, assert_same_bits, dswitch, run, until
 from helpers import interrupt, plant
 
-from dswitch import InputError, Markovian, solve
+from dswitch import InputError, Markovian, solve, sweep
 from dswitch.store.location import Location
 
 SMALL = Markovian(points=12, steps=12, checkpoint=6)
@@ -91,6 +92,14 @@ def test_a_killed_run_goes_on(flags, store, s3):
     run(*words, "-o", "calm.zarr")
     files = (path for path in Path("calm.zarr").rglob("*") if path.is_file())
     assert objects(s3, store) == {str(path.relative_to("calm.zarr")): path.read_bytes() for path in files}
+
+
+def test_a_sweep_that_keeps_its_cases(store, two_workers):
+    table = sweep(plant(), {"discount": [0.1, 0.2]}, SMALL, store=store, keep=True, client=two_workers)
+    kept = xarray.open_zarr(f"{store}/{table.store.sel(discount=0.2).item()}")
+    alone = solve(plant(discount=0.2), SMALL)
+    assert (kept.value == alone.value).all() and (table.initial_value[1] == alone.initial_value).all()
+    assert "2 whole results, all checked" in run("info", store, "--verify").stdout
 
 
 def test_a_claim_that_appears_just_before_the_write(store, monkeypatch):

@@ -11,6 +11,7 @@ from helpers import assert_same_bits, plant
 import dswitch
 from dswitch import InputError
 from dswitch.runtime import executor
+from dswitch.runtime.run import Run
 from dswitch.sweeps import batches, dispatch
 from dswitch.sweeps.table import Table
 
@@ -26,6 +27,7 @@ def spread(monkeypatch):
     return numbers
 
 
+@pytest.mark.filterwarnings("ignore:Object at")
 def test_a_stopped_sweep_solves_only_what_is_left(tmp_path, monkeypatch, cli):
     checkpoint, saved = Table.checkpoint, []
 
@@ -84,6 +86,26 @@ def test_slow_cases_are_spread(tmp_path, two_workers, spread, monkeypatch):
     monkeypatch.setattr(dispatch, "_SECONDS_AMONG_FEW", 0.0)
     assert_same_bits(dswitch.sweep(plant(), over, SMALL, store=tmp_path, client=two_workers), expected)
     assert spread == [0, 1] and not (tmp_path / ".cases").exists()
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_a_large_case_goes_on_from_its_own_checkpoint(keep, tmp_path, monkeypatch):
+    method, over = dswitch.Markovian(points=24, checkpoint=4), {"discount": [0.1]}
+    checkpoint, reached = Run.checkpoint, []
+
+    def stopping_once(run, stage, done):
+        checkpoint(run, stage, done)
+        reached.append((stage.name, done))
+        if len(reached) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Run, "checkpoint", stopping_once)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(dispatch, "_SECONDS_AMONG_FEW", 0.0)
+        dswitch.sweep(plant(), over, method, store=tmp_path, keep=keep)
+    table = dswitch.sweep(plant(), over, method, store=tmp_path, keep=keep)
+    assert len(reached) == len(set(reached)) > 2
+    np.testing.assert_array_equal(table.initial_value[0], dswitch.solve(plant(), method).initial_value)
 
 
 def test_a_case_beyond_a_threads_memory_is_spread_and_still_refined(spread, monkeypatch):
