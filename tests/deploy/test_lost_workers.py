@@ -95,6 +95,16 @@ def test_a_stretch_that_dask_gives_up_is_repeated(unforgiving, tmp_path_factory,
     assert_same_bits(result, dswitch.solve(problem.replace({"parameters.deadly": 0}), client=unforgiving))
 
 
+def test_the_cases_of_a_lost_task_are_solved_again(unforgiving, tmp_path_factory):
+    problem = killing({"points": 24}, deaths := tmp_path_factory.mktemp("deaths"), times=1)
+    over = {"discount": [0.0, 0.1, 0.2, 0.3]}
+    table = dswitch.sweep(problem, over, client=unforgiving)
+    assert os.listdir(deaths)
+    assert_same_bits(
+        table, dswitch.sweep(problem.replace({"parameters.deadly": 0}), over, client=unforgiving)
+    )
+
+
 def test_a_case_that_kills_every_worker_fails_alone(unforgiving, tmp_path_factory):
     problem = killing({"points": 24}, tmp_path_factory.mktemp("deaths"), times=100)
     with pytest.warns(dswitch.SolverWarning, match="1 of 2 cases failed.*deadly = 1: Several workers"):

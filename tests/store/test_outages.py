@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,8 @@ from helpers import assert_same_bits, plant
 
 import dswitch
 from dswitch import InputError, RunError
-from dswitch.store import outages
+from dswitch.store import claim, outages
+from dswitch.store.location import Location
 
 METHOD = dswitch.Markovian(points=24, checkpoint=4)
 
@@ -49,6 +51,17 @@ def test_a_long_outage_ends_the_run_and_it_resumes(failing, tmp_path, monkeypatc
         dswitch.solve(plant(), METHOD, store=tmp_path)
     is_down = False
     assert_same_bits(dswitch.solve(plant(), METHOD, store=tmp_path), dswitch.solve(plant(), METHOD))
+
+
+@pytest.mark.timeout(60)
+def test_a_claims_heartbeat_outlives_an_outage(failing, tmp_path, monkeypatch):
+    monkeypatch.setattr(claim, "HEARTBEAT", 0.01)
+    writes, location = itertools.count(), Location(tmp_path)
+    failing(errno.EIO, lambda: next(writes) < 3)
+    with claim.Claim(location):
+        while not location.read(claim.CLAIM)["beat"]:
+            time.sleep(0.01)
+    assert next(writes) > 3
 
 
 @pytest.mark.timeout(60)

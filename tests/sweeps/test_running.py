@@ -1,7 +1,6 @@
 """Sweeps that are stopped, replaced, too large for one thread, or deadly to workers."""
 
 import os
-import signal
 
 import numpy as np
 import pytest
@@ -115,20 +114,3 @@ def test_a_case_beyond_a_threads_memory_is_spread_and_still_refined(spread, monk
     table = dswitch.sweep(plant(), {"discount": [0.1]})
     assert spread == [0]
     np.testing.assert_array_equal(table.initial_value[0], dswitch.solve(plant()).initial_value)
-
-
-@pytest.mark.skipif(os.name != "posix", reason="needs signals")
-def test_a_killed_workers_cases_are_solved_again(tmp_path, two_workers):
-    client = os.getpid()
-
-    def profit(x):
-        if os.getpid() != client and not (tmp_path / "died").exists():
-            (tmp_path / "died").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return x
-
-    problem = plant(regime={"off": {}, "on": {"profit": profit}})
-    table = dswitch.sweep(problem, OVER, SMALL, client=two_workers)
-    assert (tmp_path / "died").exists()
-    assert_same_bits(table, dswitch.sweep(problem, OVER, SMALL))
-    two_workers.wait_for_workers(2, timeout=60)

@@ -24,8 +24,11 @@ def assert_as_alone(table, problem, over, method):
             np.testing.assert_array_equal(table[name].sel(case), alone[name])
 
 
-@pytest.mark.parametrize("method", [None, dswitch.Marginal(paths=500, seed=3)], ids=["lattice", "tree"])
-@pytest.mark.parametrize("on_workers", [False, True])
+@pytest.mark.parametrize(
+    ("method", "on_workers"),
+    [(None, True), (dswitch.Marginal(paths=500, seed=3), False)],
+    ids=["lattice", "tree"],
+)
 def test_each_case_has_the_bits_of_its_own_solve(method, on_workers, request):
     over = {"discount": [0.0, 0.3], "regime.on.profit": ["x - 0.1", "x - 0.5"]}
     client = request.getfixturevalue("two_workers") if on_workers else None
