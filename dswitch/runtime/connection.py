@@ -88,7 +88,8 @@ class Connection:
                 "Several workers in turn died on one task, the last being "
                 f"{self.name(error.last_worker.address)}. If a queue ended them, repeat the command: with a "
                 "store, the run resumes. Otherwise they most likely ran out of memory. Give them more memory "
-                "or fewer threads, or lower method.chunk or method.nodes."
+                "or fewer threads, or lower method.chunk or method.nodes. Workers that die as soon as they "
+                "join may lack dswitch."
             ) from error
         except RunError as error:
             if worker := worker_of(error):

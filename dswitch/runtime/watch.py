@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from dswitch.errors import InputError, SolverWarning
 from dswitch.runtime import demand
 from dswitch.runtime.connection import Connection
+from dswitch.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Scheduler
@@ -30,7 +31,8 @@ class Watch:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._present = set(connection.machines)
-        self._looked_at = time.monotonic()
+        self._blamed: set[str] = set()
+        self._began = self._looked_at = time.monotonic()
         self._looking = threading.Lock()
         self.width = 1  # the tasks of the present work that could run at once
 
@@ -50,9 +52,11 @@ class Watch:
         while not done.wait(max(self._looked_at + INTERVAL - time.monotonic(), 0)):
             self._looked_at = time.monotonic()
             try:
-                running, present = self._connection.client.run_on_scheduler(_look, self.width)
+                age = self._looked_at - self._began
+                running, present, dead = self._connection.client.run_on_scheduler(_look, self.width, age)
                 with self._looking:
                     self._report(set(present))
+                    self._report_early_deaths(set(dead))
             except Exception:  # If the scheduler is gone, the run itself says so.
                 continue
             if running:
@@ -78,6 +82,16 @@ class Watch:
                 _log.info("%s", error)
             _log.info("Joined by %s; %d now.", self._listed(joined), len(present))
 
+    def _report_early_deaths(self, dead: set[str]) -> None:
+        """A worker that cannot import a task's code dies at once, too soon to be asked for its version."""
+        if unchecked := sorted(dead - self._connection.machines.keys() - self._blamed):
+            self._blamed.update(unchecked)
+            _log.info(
+                "The %s died just after joining. Check that dswitch %s is installed there.",
+                self._listed(unchecked),
+                __version__,
+            )
+
     def _listed(self, addresses: list[str]) -> str:
         names = ", ".join(map(self._connection.name, addresses[:_NAMES_SHOWN]))
         if len(addresses) > _NAMES_SHOWN:
@@ -85,11 +99,24 @@ class Watch:
         return f"worker {names}" if len(addresses) == 1 else f"workers {names}"
 
 
-def _look(width: int, dask_scheduler: Scheduler) -> tuple[int, list[str]]:
-    """Run on the scheduler. Returns the number of running workers, and the addresses of all."""
+def _look(width: int, age: float, dask_scheduler: Scheduler) -> tuple[int, list[str], list[str]]:
+    """Run on the scheduler.
+
+    Returns:
+        The number of running workers, the addresses of all, and those of the workers that died with tasks
+        in the last `age` seconds.
+    """
     _free_stranded(dask_scheduler)
     demand.renew(dask_scheduler, width)
-    return len(dask_scheduler.running), list(dask_scheduler.workers)
+    return len(dask_scheduler.running), list(dask_scheduler.workers), _dead(dask_scheduler, age)
+
+
+def _dead(scheduler: Scheduler, age: float) -> list[str]:
+    since = time.time() - age
+    recent = (event for at, event in scheduler.get_events("all") if at >= since and isinstance(event, dict))
+    return [
+        event["worker"] for event in recent if event.get("processing-tasks") and not event.get("expected")
+    ]
 
 
 def _free_stranded(scheduler: Scheduler) -> None:

@@ -1,9 +1,11 @@
 """Workers that freeze, die together, or lack dswitch."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -57,14 +59,16 @@ def test_a_scheduler_without_dswitch_is_named(dask_command, cli):
     assert "The scheduler tcp://127.0.0.1" in errors and f"on {os.uname().nodename}: dswitch is not" in errors
 
 
-def test_a_worker_without_dswitch_that_joins_late_is_named(dask_command):
+def test_a_worker_without_dswitch_that_joins_late_is_named(dask_command, log):
     dask_command("scheduler")
-    with connect(scheduler="scheduler.json") as client:
+    with ThreadPoolExecutor(1) as pool, connect(scheduler="scheduler.json") as client:
+        solving = pool.submit(dswitch.solve, plant(), client=client)
+        until(lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)), "a task")
         dask_command("worker", has_dswitch=False)
-        with pytest.raises(
-            (dswitch.InputError, dswitch.RunError), match=r"Worker tcp://127.* on .*dswitch is not installed"
-        ):
-            dswitch.solve(plant(), client=client)
+        until(lambda: re.search(r"orker tcp://127.*dswitch .*installed", log.text), "the worker's name")
+        dask_command("worker")
+        result = solving.result()
+    assert_same_bits(result, dswitch.solve(plant()))
 
 
 def killing(method, marker, times):
