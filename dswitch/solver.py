@@ -190,6 +190,9 @@ def _run_in_store(
 
 def _solve(chosen: Plan, run: Run, attrs: schema.Json) -> xr.Dataset:
     run.executor.workspace = run.workspace
-    outcome = chosen.solve(run)
+    try:
+        outcome = chosen.solve(run)
+    finally:
+        run.executor.workspace = Memory()  # a sweep uses the executor again, once this store has gone
     small = schema.small_variables(chosen.dynamics.problem, outcome, attrs)
     return run.workspace.finish(small, outcome.fields)

@@ -23,7 +23,7 @@ from dswitch.process.timeline import Timeline
 from dswitch.schemes import solved_method
 from dswitch.solver import execute
 from dswitch.store.failures import damaged
-from dswitch.store.reading import check_format, check_source, open_result
+from dswitch.store.reading import check_format, check_source, open_result, with_small_parts_loaded
 from dswitch.store.schema import SOFTWARE, elapsed
 
 Result = xr.Dataset | str | os.PathLike[str]
@@ -47,6 +47,7 @@ class Solution:
         if result.attrs["status"] != "complete":
             raise InputError("result: its run is unfinished. Repeat the solve to resume it.")
         check_source(result)
+        result = with_small_parts_loaded(result)
         self.result, self.method = result, json.loads(result.attrs["method"])
         try:
             self.problem = record.from_json(result.attrs["problem"], problem)

@@ -115,6 +115,15 @@ def check_source(result: xr.Dataset) -> None:
             contents.check(contents.affordable_depth())
 
 
+def with_small_parts_loaded(result: xr.Dataset) -> xr.Dataset:
+    """Left lazy, they would be read by the current client's workers, which may not see the store."""
+    result = result.copy()
+    for name in ("initial_value", "initial_error", "date"):
+        if (variable := result.variables.get(name)) is not None:
+            variable.data = fetch(variable.data, ())
+    return result
+
+
 def fetch(array: Any, index: Index) -> np.ndarray:
     """Part of a NumPy, stored or Dask array, read by the calling task itself."""
     part = array[index]
