@@ -119,7 +119,7 @@ def with_small_parts_loaded(result: xr.Dataset) -> xr.Dataset:
     """Left lazy, they would be read by the current client's workers, which may not see the store."""
     result = result.copy()
     for name in ("initial_value", "initial_error", "date"):
-        if (variable := result.variables.get(name)) is not None:
+        if (variable := result.variables.get(name)) is not None and variable.chunks:
             variable.data = fetch(variable.data, ())
     return result
 

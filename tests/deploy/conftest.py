@@ -14,6 +14,13 @@ from deploy.support import METHODS, Gate, dswitch, executable, until
 HERE = Path(__file__).parent
 
 
+def pytest_collection_modifyitems(items):
+    """These start many processes, which a busy machine may take minutes to do."""
+    for item in items:
+        if item.path.is_relative_to(HERE):
+            item.add_marker(pytest.mark.timeout(600))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

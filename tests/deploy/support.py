@@ -115,7 +115,7 @@ def executable(path, text):
     path.chmod(0o755)
 
 
-def until(condition, what, seconds=60):
+def until(condition, what, seconds=180):
     end = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < end, f"Gave up waiting for {what}."

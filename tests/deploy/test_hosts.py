@@ -18,6 +18,7 @@ from helpers import assert_same_bits, plant
 
 import dswitch
 from dswitch.cluster.launch import connect
+from dswitch.runtime import temporary
 from dswitch.store.location import Location
 
 STORE = "s3://runs/plant.zarr"
@@ -114,7 +115,7 @@ def test_a_worker_with_a_wrong_key_is_named(s3, cluster):
         dswitch.solve(plant(), store=STORE, client=client)
 
 
-def test_everything_works_with_no_shared_storage(cluster, gate):
+def test_everything_works_with_no_shared_storage(cluster, gate, monkeypatch):
     marginal = dswitch.Marginal(steps=12, paths=9000, checkpoint=4)
     expected = [gate.undisturbed(), dswitch.solve(plant(), marginal, store="tree")]
     local = dswitch.solve(plant(), store="plant")
@@ -136,8 +137,9 @@ def test_everything_works_with_no_shared_storage(cluster, gate):
             dswitch.solve(plant(), marginal, client=client),
             *uses(client),
         ]
-        with pytest.raises(dswitch.InputError, match=r"needs a store.* [\d.]+ GB.*s3://"):
-            dswitch.solve(gate.problem, dswitch.Markovian(points=9000, steps=12, save=13), client=client)
+        monkeypatch.setattr(temporary, "machine_memory", lambda: 1000)
+        with pytest.raises(dswitch.InputError, match=r"needs a store.* take [\d.]+ .B.*s3://"):
+            dswitch.solve(gate.problem, gate.method, client=client)
         with pytest.raises(dswitch.InputError, match=r"does not see this run's store.* on node\d"):
             dswitch.solve(plant(), store="unseen", client=client)
     for result, reference in zip(found, expected, strict=True):

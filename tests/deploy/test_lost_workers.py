@@ -14,17 +14,15 @@ from deploy.support import have_ended, until
 from helpers import assert_same_bits, plant
 
 import dswitch
-from dswitch.cluster import frozen
 from dswitch.cluster.launch import connect
 
 
-def test_a_frozen_worker_is_given_up_and_replaced(gate, log, monkeypatch):
+def test_a_frozen_worker_is_given_up_and_replaced(gate, log):
     with connect(workers=2) as client:
         with gate.held_solve(client, "store") as solving:
             victim = min(gate.waiting())
             os.kill(victim, signal.SIGSTOP)
             try:
-                monkeypatch.setattr(frozen, "SILENT_SECONDS", 10)
                 until(lambda: "Lost worker" in log.text, "the worker to be given up")
                 until(lambda: have_ended([victim]) and "Joined by" in log.text, "another in its place")
             finally:
