@@ -2,12 +2,13 @@
 
 import itertools
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
+import psutil
 
 import dswitch
 from benchmarks.cluster import local_workers
@@ -39,16 +40,32 @@ def _sweep(client: Any) -> np.ndarray:
     return table.initial_value.values.reshape(-1, table.sizes["regime"])
 
 
+def _processor_seconds() -> float:
+    """Of this process, which holds the scheduler, and of its children."""
+    own = psutil.Process()
+    return sum(sum(process.cpu_times()[:2]) for process in (own, *own.children()))
+
+
 def small_cases() -> Iterator[Line]:
-    values = {}
+    values, used = {}, {}
+
+    def record(name: str, function: Callable[[], np.ndarray]) -> None:
+        before = _processor_seconds()
+        values[name] = function()
+        used[name] = min(_processor_seconds() - before, used.get(name, np.inf))
+
     # The loop has a process of its own, since here `solve` would take the client by default.
     with ProcessPoolExecutor(1, get_context("spawn")) as process, local_workers(2) as client:
         alone, swept = best_times(
-            lambda: values.update(loop=process.submit(_loop).result()),
-            lambda: values.update(sweep=_sweep(client)),
-            repeats=2,
+            lambda: record("loop", lambda: process.submit(_loop).result()),
+            lambda: record("sweep", lambda: _sweep(client)),
+            repeats=1,
         )
     np.testing.assert_array_equal(values["sweep"], values["loop"])
+    case = f"{len(values['loop']):,} small cases on two workers"
     detail = f"{seconds(swept)}, store included; a plain loop {seconds(alone)}"
-    case = f"{len(values['loop']):,} small cases on two workers, against half of a loop's time"
-    yield Line(case, detail, swept / (alone / 2), 1.25, most=True)
+    yield Line(f"{case}: time, against half of a loop's", detail, swept / (alone / 2), 1.25, most=True)
+    detail = f"{seconds(used['sweep'])} in all processes; a plain loop {seconds(used['loop'])}"
+    yield Line(
+        f"{case}: processor time, against a loop's", detail, used["sweep"] / used["loop"], 1.25, most=True
+    )

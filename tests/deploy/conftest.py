@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask.config
 import pytest
 from deploy.support import METHODS, Gate, dswitch, executable, until
 
@@ -38,6 +39,13 @@ def services(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # A shell starts background jobs with SIGINT ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def no_default_scheduler():
+    """A client that reconnects, or never connects, can leave itself in Dask's configuration."""
+    with dask.config.set(scheduler=None):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -133,7 +141,6 @@ def kubernetes(mocks):
 @pytest.fixture
 def gateway(tmp_path, monkeypatch):
     """A real Dask Gateway, which starts its clusters as processes on this machine."""
-    import dask.config
     import dask_gateway  # noqa: F401 (its defaults must load before they are overridden)
 
     with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
