@@ -43,7 +43,7 @@ def services(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def no_default_scheduler():
-    """A client that reconnects, or never connects, can leave itself in Dask's configuration."""
+    """Dask's clients do not always take themselves out of its configuration when they end."""
     with dask.config.set(scheduler=None):
         yield
 
