@@ -25,6 +25,7 @@ from dswitch.store.schema import Json, Outcome
 _REFINEMENTS = 3
 _USUAL_ERROR = 2e-3  # of a tree with no tolerance, which a stock's grid should not add much to
 _SMALL_TREE_PATHS = 1024
+_FIT_WORK = 3.0  # beside the 1 of valuing the fitted policy on fresh paths
 
 
 class TreePlan:
@@ -106,6 +107,7 @@ class TreePlan:
     def _estimate(self, sizing: TunedSizing, run: Run, level_error: float) -> Estimate:
         name = f"the value of {sizing}"
         if run.noted(name) is None:
+            run.bar.expect(_FIT_WORK + 1)
             rule = self._rule(sizing, run)
 
             def work(_: range) -> None:
@@ -119,7 +121,11 @@ class TreePlan:
     def _fill(self, sizing: TunedSizing, run: Run) -> Tree:
         """Make the workspace hold this tree, if it does not yet."""
         stage = Stage(
-            str(sizing), str(sizing), range(sizing.dates, -1, -1), tuple(f.name for f in sizing.fields)
+            str(sizing),
+            str(sizing),
+            range(sizing.dates, -1, -1),
+            tuple(f.name for f in sizing.fields),
+            _FIT_WORK,
         )
         if run.dates_done(stage) < len(stage.dates):
             sizing.samples.prepare(run)

@@ -42,6 +42,7 @@ class LatticePlan:
         return resolved_method(self._first, self._options)
 
     def solve(self, run: Run) -> Outcome:
+        run.bar.expect(self._first.work)
         resolutions = self._resolutions
 
         def on_coarsest(levels: int | None) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 import dask.local
 import numpy as np
 import xarray as xr
+import zarr.storage
 
 from dswitch.errors import InputError
 from dswitch.store import checksums
@@ -15,7 +16,16 @@ from dswitch.store.checksums import CHUNK_LIST, METADATA
 from dswitch.store.contents import Contents, Depth, SealedContents, UnsealedContents
 from dswitch.store.failures import damaged, storage_errors
 from dswitch.store.location import Location
-from dswitch.store.schema import FORMAT_VERSION, READABLE_FORMATS, RUN_FILE, SOFTWARE, Index, Json
+from dswitch.store.schema import (
+    FORMAT_VERSION,
+    KEPT_CASES,
+    READABLE_FORMATS,
+    RUN_FILE,
+    SOFTWARE,
+    Index,
+    Json,
+    is_sweep,
+)
 
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError)  # what JSON of the wrong shape leads to
 _FORMAT_1_METHODS = {
@@ -41,6 +51,20 @@ def check_format(attrs: Mapping[Hashable, Any], place: str) -> None:
             f"{place} has format_version {attrs.get('format_version')}, and this dswitch reads up to "
             f"{FORMAT_VERSION}. Upgrade dswitch. If no later release wrote it, its {METADATA} is damaged."
         )
+    if is_sweep(attrs):
+        raise InputError(
+            f"{place} is a sweep's table, which holds no policy. Give one case's result: "
+            f"a sweep with --keep (in Python, keep=True) stores each in its folder {KEPT_CASES}."
+        )
+
+
+def location_of(part: object) -> Location | None:
+    """The store that a part of a lazy array reads, if it is one that dswitch or xarray opened."""
+    if isinstance(part, zarr.storage.LocalStore):
+        location = Location(part.root)
+        location.url = str(location)  # a relative path is read from each worker's own folder
+        return location
+    return part if isinstance(part, Location) else None
 
 
 def open_contents(location: Location) -> Contents:
@@ -48,7 +72,7 @@ def open_contents(location: Location) -> Contents:
     root = _require_root(location)
     if root["attributes"]["status"] != "complete":
         raise InputError(
-            f"{location} is unfinished, and holds no answer yet. Repeat its solve command to resume it."
+            f"{location} is unfinished, and holds no answer yet. Repeat its command to resume it."
         )
     try:
         return (SealedContents if _is_sealed(root) else UnsealedContents)(location, root)
@@ -89,6 +113,15 @@ def check_source(result: xr.Dataset) -> None:
             if contents.root["attributes"].get("seal") != result.attrs.get("seal"):
                 raise InputError(f"result: {source} was solved again since it was opened. Open it again.")
             contents.check(contents.affordable_depth())
+
+
+def with_small_parts_loaded(result: xr.Dataset) -> xr.Dataset:
+    """Left lazy, they would be read by the current client's workers, which may not see the store."""
+    result = result.copy()
+    for name in ("initial_value", "initial_error", "date"):
+        if (variable := result.variables.get(name)) is not None and variable.chunks:
+            variable.data = fetch(variable.data, ())
+    return result
 
 
 def fetch(array: Any, index: Index) -> np.ndarray:

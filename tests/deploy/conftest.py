@@ -1,5 +1,6 @@
 """Tests of the recipes in deploy/. Run them with `.ci/with-services pytest tests/deploy`."""
 
+import logging
 import os
 import signal
 import socket
@@ -7,10 +8,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask.config
 import pytest
-from deploy.support import METHODS, dswitch, executable, until
+from deploy.support import METHODS, Gate, dswitch, executable, until
 
 HERE = Path(__file__).parent
+
+
+def pytest_collection_modifyitems(items):
+    """These start many processes, which a busy machine may take minutes to do."""
+    for item in items:
+        if item.path.is_relative_to(HERE):
+            item.add_marker(pytest.mark.timeout(600))
 
 
 @pytest.hookimpl(wrapper=True)
@@ -32,6 +41,13 @@ def services(tmp_path, monkeypatch):
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.fixture(autouse=True)
+def no_default_scheduler():
+    """Dask's clients do not always take themselves out of its configuration when they end."""
+    with dask.config.set(scheduler=None):
+        yield
+
+
 @pytest.fixture(scope="session")
 def on_threads(tmp_path_factory):
     """The store and the JSON of a solve with no cluster, by method."""
@@ -44,6 +60,18 @@ def on_threads(tmp_path_factory):
         return solved[method]
 
     return solve
+
+
+@pytest.fixture
+def gate(tmp_path_factory):
+    return Gate(tmp_path_factory.mktemp("gate"))
+
+
+@pytest.fixture
+def log(caplog):
+    """What dswitch logs, in `log.text`."""
+    caplog.set_level(logging.INFO, "dswitch")
+    return caplog
 
 
 @pytest.fixture
@@ -73,16 +101,34 @@ def slurm():
 
 @pytest.fixture
 def pbs(mocks):
-    """A qsub that keeps the job script and runs it here. The job's id is its process id."""
+    """A qsub that keeps the job script and runs it here. The job's id is its process id.
+
+    If the variable ON_NODE holds a command, the job is run through it.
+    """
     executable(
         mocks / "qsub",
         f"""#!/bin/bash
         cp "$1" "{mocks}/job-$$.sh"
-        PBS_O_WORKDIR=$PWD setsid bash "{mocks}/job-$$.sh" >"{mocks}/job-$$.log" 2>&1 </dev/null &
+        PBS_O_WORKDIR=$PWD setsid $ON_NODE bash "{mocks}/job-$$.sh" >"{mocks}/job-$$.log" 2>&1 </dev/null &
         echo "$!.server"
         """,
     )
     executable(mocks / "qdel", '#!/bin/bash\nkill -- "-$1"\n')
+    executable(
+        mocks / "qstat",
+        """#!/bin/bash
+        echo "Job id   Name     User  Time Use S Queue"
+        for job; do
+            if ps -o stat= -p "$job" | grep -qv Z; then
+                echo "$job.server dswitch  someone 00:00:01 R workq"
+            else
+                echo "qstat: Unknown Job Id $job.server" >&2
+                status=153
+            fi
+        done
+        exit "${status:-0}"
+        """,
+    )
     return mocks
 
 
@@ -95,7 +141,6 @@ def kubernetes(mocks):
 @pytest.fixture
 def gateway(tmp_path, monkeypatch):
     """A real Dask Gateway, which starts its clusters as processes on this machine."""
-    import dask.config
     import dask_gateway  # noqa: F401 (its defaults must load before they are overridden)
 
     with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
