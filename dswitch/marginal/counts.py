@@ -47,5 +47,10 @@ def _gathered(keys: np.ndarray, paths: np.ndarray | None, width: int, squares: f
         table = np.bincount(keys, paths)
         distinct = np.flatnonzero(table)
         return Counts(distinct, table[distinct].astype(np.int64), width, squares)
-    distinct, inverse = np.unique(keys, return_inverse=True)
-    return Counts(distinct, np.bincount(inverse, paths).astype(np.int64), width, squares)
+    if paths is None:
+        distinct, found = np.unique(keys, return_counts=True)
+        return Counts(distinct, found, width, squares)
+    order = np.argsort(keys, kind="stable")  # it only has to merge the shards, which are each in order
+    keys = keys[order]
+    firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+    return Counts(keys[firsts], np.add.reduceat(paths[order], firsts), width, squares)

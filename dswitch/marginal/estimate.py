@@ -16,6 +16,7 @@ from dswitch.paths.walker import Walker
 from dswitch.process.points import Points
 from dswitch.runtime.executor import Executor
 from dswitch.runtime.graph import Graph
+from dswitch.runtime.sums import sum_shards
 
 # Up to so many training paths, an expectation of the dual takes so many samples. The dual's gap narrows
 # with those, so beyond it they grow as the square root of the paths, up to _MOST_GROWTH times.
@@ -53,14 +54,11 @@ def estimate(rule: Rule, seed: int, fitted_on: int, executor: Executor) -> Estim
     job = BoundJob(rule, seed, "estimate", inner=round(_BASE_INNER * growth), every_second_date=is_free)
     shared = graph.data(job)
     sizes = shard_sizes(paths, min(job.shard, -(-paths // 2) if paths > _SPLIT_FROM else paths))
-    wanted = [
-        graph.reduce(pool_bounds, [graph.add(bound_shard, shared, i, size) for i, size in enumerate(sizes)])
-    ]
+    resources = executor.resources
+    wanted = [sum_shards(graph, resources, pool_bounds, bound_shard, sizes, shared)]
     if not dynamics.exact_in_time:
         sizes = shard_sizes(max(paths // 4, _LEAST_PATHS), _HALVED_SHARD)
-        wanted.append(
-            graph.reduce(pool, [graph.add(_halving_gain, shared, i, size) for i, size in enumerate(sizes)])
-        )
+        wanted.append(sum_shards(graph, resources, pool, _halving_gain, sizes, shared))
     bounds, *gains = executor.compute(graph, wanted)
     time_error = np.abs(bounds.skipping_loss.mean)
     if gains:  # if the error is of first order in the step, halving it removes half

@@ -75,9 +75,8 @@ class Sums(NamedTuple):
     counts: Counts
 
 
-def add_sums(*shards: Sums) -> Sums:
-    products = np.sum([shard.products for shard in shards], axis=0)
-    return Sums(products, add_counts(*(shard.counts for shard in shards)))
+def add_sums(left: Sums, right: Sums) -> Sums:
+    return Sums(left.products + right.products, add_counts(left.counts, right.counts))
 
 
 class Located(NamedTuple):
@@ -102,7 +101,7 @@ class Fitter(NamedTuple):
         samples, modes, walker = self.trainer.samples, self.control.modes, self.trainer.samples.walker
         rng, batches = stream(samples.seed, "fit", k, shard), shard_sizes(paths, BATCH)
         products = regression.empty_sums(len(grid.centres), grid.scaling.shape[1], len(modes))
-        counts: Counts | None = None
+        counts = []
         for batch, size in enumerate(batches, shard * len(batches)):
             points, arrival, weights = samples.transitions(k, batch, size, rng)
             ahead = self.locate(k + 1, later, arrival.points)
@@ -112,10 +111,8 @@ class Fitter(NamedTuple):
             cell = grid.nearest(projected)
             regression.accumulate(products, cell, features, projected, grid.scaling, targets)
             # Transitions are counted on each path's first sample.
-            found = later.count(cell, ahead.projected[:, :size], ahead.cell[:size])
-            counts = found if counts is None else add_counts(counts, found)
-        assert counts is not None
-        return Sums(products, counts)
+            counts.append(later.count(cell, ahead.projected[:, :size], ahead.cell[:size]))
+        return Sums(products, add_counts(*counts))
 
     def coefficients(self, grid: Grid, sums: Sums, cells: range) -> np.ndarray:
         """The fit (cell, regressor, mode) in some of the cells."""

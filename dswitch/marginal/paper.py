@@ -12,6 +12,7 @@ from dswitch.numerics.sampling import shard_sizes
 from dswitch.process.euler import EulerDynamics
 from dswitch.process.timeline import Timeline
 from dswitch.runtime.capacity import Capacity, Footprint
+from dswitch.runtime.executor import Resources
 from dswitch.runtime.run import Run
 from dswitch.store.schema import Json, Outcome
 
@@ -82,8 +83,7 @@ class _PaperSizing(Sizing):
         """Counting one state is about a twentieth of the work of a fit."""
         return self.width / 20
 
-    @property
-    def _shard_tasks(self) -> int:
+    def _shard_tasks(self, resources: Resources) -> int:
         """One task takes its shard through a whole stretch."""
         return 0
 

@@ -1,5 +1,6 @@
 """The tuned tree's induction as Dask tasks. Each stretch of dates is one graph."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +11,18 @@ from dswitch.marginal.grids import Grid
 from dswitch.marginal.induction import Fitter, Sums, add_sums, backward_induction
 from dswitch.marginal.tree import Model, NodeValues, Tree
 from dswitch.process.points import Points
-from dswitch.runtime.executor import Executor
+from dswitch.runtime.executor import Executor, Resources
 from dswitch.runtime.graph import Graph
+from dswitch.runtime.sums import sum_shards
+from dswitch.runtime.threads import share_out
 
-NODE_CHUNK = 256  # cells that one task solves for
+NODE_CHUNK = 256  # the least cells that are worth a thread
 
 
 def fill_dates(fitter: Fitter, tree: Tree, shards: list[int], dates: range, executor: Executor) -> None:
     """Fit some falling dates on shards of so many paths, and write them to the tree."""
     graph, horizon = Graph(), fitter.trainer.samples.walker.dates
-    steps, shared_tree = _Tasks(graph, fitter, shards), graph.data(tree)
+    steps, shared_tree = _Tasks(graph, fitter, shards, executor.resources), graph.data(tree)
     later = None if dates[0] == horizon else graph.add(_stored_model, shared_tree, dates[0] + 1)
     found = []
     for date in backward_induction(steps, dates, later):
@@ -31,8 +34,8 @@ def fill_dates(fitter: Fitter, tree: Tree, shards: list[int], dates: range, exec
 class _Tasks:
     """`induction.Steps`, where each step adds tasks to a graph."""
 
-    def __init__(self, graph: Graph, fitter: Fitter, shards: list[int]) -> None:
-        self.graph, self.trainer, self.shards = graph, fitter.trainer, shards
+    def __init__(self, graph: Graph, fitter: Fitter, shards: list[int], resources: Resources) -> None:
+        self.graph, self.trainer, self.shards, self.resources = graph, fitter.trainer, shards, resources
         self.shared, self._shared_trainer = graph.data(fitter), graph.data(fitter.trainer)
 
     def grid(self, k: int) -> TaskRef:
@@ -42,19 +45,12 @@ class _Tasks:
         return self.graph.add(Fitter.at_horizon, self.shared, grid)
 
     def sums(self, k: int, grid: TaskRef, later: TaskRef) -> TaskRef:
-        graph, count = self.graph, len(self.shards)
-        parts = [
-            graph.add(Fitter.sums, self.shared, k, grid, later, shard, paths, place=(shard + 0.5) / count)
-            for shard, paths in enumerate(self.shards)
-        ]
-        return graph.reduce(add_sums, parts)
+        return sum_shards(
+            self.graph, self.resources, add_sums, Fitter.sums, self.shards, self.shared, k, grid, later
+        )
 
     def fit(self, k: int, grid: TaskRef, sums: TaskRef) -> TaskRef:
-        chunks = [
-            self.graph.add(Fitter.coefficients, self.shared, grid, sums, range(first, first + NODE_CHUNK))
-            for first in range(0, self.trainer.sizes[k], NODE_CHUNK)
-        ]
-        return self.graph.add(_model, grid, *chunks)
+        return self.graph.add(_model, self.shared, grid, sums, self.resources.threads)
 
 
 class _Date(NamedTuple):
@@ -76,7 +72,11 @@ def _counts(sums: Sums) -> Counts:
     return sums.counts
 
 
-def _model(grid: Grid, *chunks: np.ndarray) -> Model:
+def _model(fitter: Fitter, grid: Grid, sums: Sums, threads: int) -> Model:
+    nodes = len(grid.centres)
+    step = max(-(-nodes // threads), NODE_CHUNK)
+    cells = [range(first, first + step) for first in range(0, nodes, step)]
+    chunks = share_out(partial(fitter.coefficients, grid, sums), cells, threads)
     return Model(grid.projection, grid.centres, np.concatenate(chunks))
 
 

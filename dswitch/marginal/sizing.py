@@ -34,7 +34,8 @@ _FREE_STEPS = (64, 512)  # the least and the most, by default, with free switchi
 _IN_MEMORY_BYTES = 2**25  # working arrays that are larger go to disk
 # The most that a stretch may have: steps of one path for each thread (several seconds), tasks, and bytes.
 _STRETCH_WORK, _STRETCH_TASKS, _STRETCH_BYTES = 1e7, 20_000, 2**26
-_TASKS_PER_DATE, _NODES_PER_TASK = 20, 8  # a generous count of those that train a grid and solve for it
+_STRETCH_MEMORY_SHARE = 1 / 16  # of a worker's memory, if that is more
+_TASKS_PER_DATE, _NODES_PER_TASK = 20, 64  # a generous count of those that train a grid and solve for it
 _COPIES_OF_A_STRETCH = 3  # in memory while it is written
 
 
@@ -81,7 +82,7 @@ class Sizing(ABC):
     @property
     @abstractmethod
     def shards(self) -> list[int]:
-        """The paths of each task.
+        """The paths of each shard.
 
         They depend on the method alone, so that any cluster gives the same bits.
         """
@@ -106,9 +107,8 @@ class Sizing(ABC):
     def _path_work(self) -> float:
         """What one step of one path costs, in the units of _STRETCH_WORK."""
 
-    @property
     @abstractmethod
-    def _shard_tasks(self) -> int:
+    def _shard_tasks(self, resources: Resources) -> int:
         """The tasks that a date adds for its shards."""
 
     @abstractmethod
@@ -139,8 +139,9 @@ class Sizing(ABC):
         threads = min(resources.workers * resources.threads, len(self.shards))
         work = self.paths * (self.steps / self.dates) * self._path_work
         wanted = self.method.checkpoint or _STRETCH_WORK * threads / work
-        tasks = _TASKS_PER_DATE + max(self.trainer.sizes) // _NODES_PER_TASK + self._shard_tasks
-        return max(int(min(wanted, _STRETCH_TASKS / tasks, _STRETCH_BYTES / self._date_bytes)), 1)
+        tasks = _TASKS_PER_DATE + max(self.trainer.sizes) // _NODES_PER_TASK + self._shard_tasks(resources)
+        room = max(_STRETCH_BYTES, _STRETCH_MEMORY_SHARE * resources.memory)
+        return max(int(min(wanted, _STRETCH_TASKS / tasks, room / self._date_bytes)), 1)
 
     def footprint(self, resources: Resources) -> Footprint:
         stretch = min(self.stretch(resources), self.dates) * self._date_bytes
@@ -189,7 +190,8 @@ class TunedSizing(Sizing):
     training = Training(lloyd_steps=1, points_per_node=64, least_points=512)
     _PATH_STEPS = 3e6  # by default, the paths times the dates are about this
     _PATH_POWERS = (14, 18)  # and the paths are between these powers of 2
-    _USUAL_SHARDS, _MOST_SHARDS, _LARGEST_USUAL_SHARD = 16, 4096, 16 * BATCH
+    _SHARD_PATHS_PER_NODE = 16  # with fewer, adding a shard's sums would rival making them
+    _MOST_SHARDS = 2**16
     _SPARSENESS = 6  # nodes per date are √(paths per regressor) * axes, over this
 
     def __init__(
@@ -208,8 +210,8 @@ class TunedSizing(Sizing):
 
     @property
     def shards(self) -> list[int]:
-        usual = min(-(-self.paths // self._USUAL_SHARDS), self._LARGEST_USUAL_SHARD)
-        return shard_sizes(self.paths, max(usual, BATCH, -(-self.paths // self._MOST_SHARDS)))
+        least = max(self._SHARD_PATHS_PER_NODE * max(self.trainer.sizes), self.paths / self._MOST_SHARDS)
+        return shard_sizes(self.paths, BATCH * math.ceil(least / BATCH))
 
     def _features(self) -> Features:
         return choose_features(self.dynamics, self.pilot)
@@ -229,9 +231,8 @@ class TunedSizing(Sizing):
     def _path_work(self) -> float:
         return 1.0
 
-    @property
-    def _shard_tasks(self) -> int:
-        return 2 * len(self.shards)
+    def _shard_tasks(self, resources: Resources) -> int:
+        return 2 * min(len(self.shards), resources.workers)
 
     def _task_bytes(self, stretch_bytes: int) -> float:
         """A batch has two samples of each path, with several arrays of features, of modes and of regimes.
