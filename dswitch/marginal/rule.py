@@ -74,6 +74,10 @@ class SolvedTree:
         self._result, self._method, self.space, self._intervals = result, method, space, intervals
         self.flat_states = list[str]()
 
+    @property
+    def has_every_date(self) -> bool:
+        return True
+
     def is_whole(self) -> bool:
         result = self._result
         has_model = all(name in result and result[name].dims[0] == "time" for name in MODEL)

@@ -55,17 +55,31 @@ class Continuation:
 
     def fill(self, out: np.ndarray, t: float, later: np.ndarray, window: Box) -> None:
         """Fill out (mode, point) for the step from t, given the values `later` (mode, *window) at its end."""
-        chains, profits = self._chains, self._profits
-        if self._timed_motion:
-            chains = [
-                chain or step.chain(self.box, t)
-                for chain, step in zip(chains, self._transitions, strict=True)
-            ]
-        if self._changing and profits is not None:
-            profits = profits.copy()
-            self._fill_profits(profits, self._changing, t, chains)
+        chains = self._chains_from(t)
+        profits = self._profits_from(t, chains)
         for modes, chain in zip(self._modes_by_motion, chains, strict=True):
             _apply(chain, modes, later, window, out, profits)
+
+    @property
+    def profits_change(self) -> bool:
+        return bool(self._changing)
+
+    def profits(self, t: float) -> np.ndarray | None:
+        """The expected profit (mode, point) of the step from t, or None if no regime has any."""
+        return self._profits_from(t, self._chains_from(t)) if self._changing else self._profits
+
+    def _chains_from(self, t: float) -> list[Chain]:
+        return [
+            chain or step.chain(self.box, t)
+            for chain, step in zip(self._chains, self._transitions, strict=True)
+        ]
+
+    def _profits_from(self, t: float, chains: list[Chain]) -> np.ndarray | None:
+        if self._profits is None or not self._changing:
+            return self._profits
+        profits = self._profits.copy()
+        self._fill_profits(profits, self._changing, t, chains)
+        return profits
 
     def _fill_profits(
         self, profits: np.ndarray, regimes: list[int], t: float, chains: Sequence[Chain]

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-Box = tuple[tuple[int, int], ...]  # a range of indices on each axis
+Span = tuple[int, int]  # a range of indices: the first, and one past the last
+Box = tuple[Span, ...]  # one on each axis
 Shape = tuple[int, ...]
 
 
@@ -23,6 +24,7 @@ class Axis:
     low: float
     high: float
     tails: float = 0.0  # the least number of deviations at which a step is cut off
+    order: int = 6  # the points that a step with noise reads, around each of its destinations
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -124,6 +126,10 @@ def union(*boxes: Box) -> Box:
 
 def overlap(first: Box, second: Box) -> Box:
     return tuple((max(a, c), min(b, d)) for (a, b), (c, d) in zip(first, second, strict=True))
+
+
+def is_empty(box: Box) -> bool:
+    return any(low >= high for low, high in box)
 
 
 def chunks_meeting(box: Box, chunk: tuple[int, ...], shape: tuple[int, ...]) -> list[Box]:

@@ -9,16 +9,21 @@ import numpy as np
 from dswitch.markovian.kinks import MARGIN
 from dswitch.markovian.lattice import Shape
 from dswitch.markovian.scheme import Scheme
+from dswitch.markovian.team.planning import Planner, TeamPlan
 from dswitch.markovian.weights import QUINTIC
 from dswitch.methods import Markovian
 from dswitch.runtime.capacity import PROCESS_BYTES, Capacity, Footprint
-from dswitch.runtime.executor import Resources
+from dswitch.runtime.executor import Resources, machine_memory
 from dswitch.store.schema import WORK, Field
 
 _CHUNK_VALUES = 2**20  # or runs of weights
 _BLOCK_VALUES = 2**24  # larger blocks are no faster
 _DATES_TOGETHER_VALUES = 2**19  # small dates share a chunk, up to this
 _SAVED_BYTES = 2**30
+EVERY_DATE = "solver_every_date"
+# It may take so many bytes, or as many as the saved dates; and this share of the free disk or memory.
+_EVERY_DATE_BYTES, _EVERY_DATE_SHARE = 2**34, 1 / 3
+_TEAM_STRETCH_SECONDS = 15
 _STRETCH_TASKS, _LEAST_STRETCH = 20_000, 16
 
 # Work is counted in updates of one value by the fast step, which take about 5 ns. These are measured.
@@ -49,7 +54,13 @@ _SPILL_SHARE, _BLOCKS_SHARE, _TASKS_SHARE = 0.6, 0.7, 0.5
 class Layout:
     """The store's chunks depend on the problem and the method alone, so a run can resume on any cluster.
 
-    A task steps a block of whole chunks, whose size suits the cluster. It changes no bit of the result.
+    A team steps the lattice if it can (`team`). Otherwise a task steps a block of whole chunks. Both suit
+    the cluster, and change no bit of the result.
+
+    Attributes:
+        stepped: The scheme on the lattice where expectations are taken. A `CoarseLayout` has another.
+        ratios: How many times the spacing that lattice has, on each axis.
+        coarse_error: What that may add to the error, relative to the value.
     """
 
     def __init__(self, scheme: Scheme, method: Markovian, sample: np.ndarray) -> None:
@@ -60,7 +71,15 @@ class Layout:
         self.step_work, self.work = self._count_work()
         self.chunk = self._cut()
         self.chunks = self.count(self.chunk)
+        self.stepped, self.stepped_chunk = scheme, self.chunk
+        self.ratios, self.coarse_error = (1,) * len(self.shape), 0.0
+        # A checkpoint's chunks are smaller than a block, so a neighbour reads little but its halo.
+        self.checkpoint_chunk = tuple(
+            step // 2 if step < size and step % 2 == 0 and step >= 8 else step
+            for step, size in zip(self.chunk, self.shape, strict=True)
+        )
         self._blocks: dict[Resources, Shape] = {}
+        self._planners: dict[Shape, Planner] = {}
 
     def __str__(self) -> str:
         sizes = " x ".join(map(str, self.shape))
@@ -70,7 +89,21 @@ class Layout:
         footprint = self.footprint(capacity.resources)
         if error := footprint.shortfall(capacity, str(self), advice):
             raise error
-        return footprint
+        kept = self.every_date(capacity)
+        return footprint._replace(result=footprint.result + (8 * math.prod(kept.shape) if kept else 0))
+
+    def team(self, resources: Resources, saves: bool = True) -> TeamPlan | None:
+        """The team that steps the lattice, if one can. One that saves no fields may be cut finer."""
+        planner = self.planner(saves, resources)
+        return None if planner is None else planner.plan(resources)
+
+    def planner(self, saves: bool, resources: Resources) -> Planner | None:
+        is_one_core = resources.workers * resources.threads == 1
+        is_one_block = is_one_core and self._points * self.modes <= _BLOCK_VALUES
+        if self.chunks == 1 or (is_one_block and self.block(resources) == self.shape) or not self._separable:
+            return None
+        unit = self.chunk if saves else self.checkpoint_chunk
+        return self._planners.setdefault(unit, Planner(self.scheme, unit))
 
     def count(self, block: Shape) -> int:
         """How many blocks of this size cover the lattice."""
@@ -122,20 +155,31 @@ class Layout:
             )
         ]
 
+    def every_date(self, capacity: Capacity) -> Field | None:
+        """For the policy tools: C at every decision date, if `fields` lack some by default, and it fits."""
+        dates, shape = self.scheme.dates, self.stepped.lattice.shape
+        size, saved = 8 * dates * self.modes * math.prod(shape), len(self.saved) * self._date_bytes
+        room = machine_memory() if capacity.disk is None else capacity.disk
+        if self._method.save or len(self.saved) > dates or self._method.scheme == "paper":
+            return None
+        if size > min(max(_EVERY_DATE_BYTES, saved), _EVERY_DATE_SHARE * (room - saved)):
+            return None
+        dims = every_date_dims(len(shape))
+        return Field(EVERY_DATE, dims, (dates, self.modes, *shape), (1, self.modes, *self.stepped_chunk))
+
     def checkpoint(self, prefix: str, k: int) -> Field:
-        """The values at step k.
-
-        Its chunks are smaller than a block, so a neighbour reads little but its halo.
-        """
-        halves = (
-            step // 2 if step < size and step % 2 == 0 and step >= 8 else step
-            for step, size in zip(self.chunk, self.shape, strict=True)
-        )
+        """The values at step k."""
         dims = tuple(f"axis_{a}" for a in range(1 + len(self.shape)))
-        return Field(f"{WORK}/{prefix}-step-{k}", dims, (self.modes, *self.shape), (self.modes, *halves))
+        shape, chunks = (self.modes, *self.stepped.lattice.shape), (self.modes, *self.checkpoint_chunk)
+        return Field(f"{WORK}/{prefix}-step-{k}", dims, shape, chunks)
 
-    def stretch(self, resources: Resources) -> int:
+    def stretch(self, resources: Resources, saves: bool = True) -> int:
         """Steps from one checkpoint to the next."""
+        if (team := self.team(resources, saves)) is None:
+            return self.stretch_without_team(resources)
+        return self._method.checkpoint or max(int(_TEAM_STRETCH_SECONDS / team.step.seconds), _LEAST_STRETCH)
+
+    def stretch_without_team(self, resources: Resources) -> int:
         block = self.block(resources)
         if self._streams(block, resources):
             return 1
@@ -147,11 +191,25 @@ class Layout:
         return max(min(self._method.checkpoint or steps, _STRETCH_TASKS // tasks), 1)
 
     def footprint(self, resources: Resources) -> Footprint:
+        team = self.team(resources)
+        memory = self.memory_without_team(resources) if team is None else team.memory
+        checkpoints = 16 * self.modes * self.stepped.lattice.size
+        return Footprint(memory, len(self.saved) * self._date_bytes + checkpoints)
+
+    def memory_without_team(self, resources: Resources) -> float:
         block = self.block(resources)
         alone = self.count(block) == 1
         held = 0 if alone or self._streams(block, resources) else self._held_bytes / resources.workers
-        memory = PROCESS_BYTES + self._busy_bytes(block, resources) + held
-        return Footprint(memory, len(self.saved) * self._date_bytes + 16 * self.modes * self._points)
+        return PROCESS_BYTES + self._busy_bytes(block, resources) + held
+
+    def blocks_without_team(self, resources: Resources) -> tuple[int, bool]:
+        """How many blocks a step has, and whether they go through the store."""
+        block = self.block(resources)
+        return self.count(block), self._streams(block, resources)
+
+    @cached_property
+    def _separable(self) -> bool:
+        return self.scheme.separable()
 
     def _count_work(self) -> tuple[float, float]:
         """The work of one step that blocks can share, and the work of the whole solve."""
@@ -261,6 +319,10 @@ class Layout:
         if not self._method.chunk:  # a multiple of 4, so that a checkpoint's chunks can be half as long
             chunk = np.where((chunk >= 16) & (chunk < shape), 4 * np.ceil(chunk / 4), chunk)
         return tuple(int(n) for n in chunk)
+
+
+def every_date_dims(axes: int) -> tuple[str, ...]:
+    return ("solver_date", "solver_mode", *(f"solver_point_{a}" for a in range(axes)))
 
 
 def _spare(resources: Resources, share: float) -> float:

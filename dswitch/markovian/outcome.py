@@ -3,6 +3,7 @@
 import numpy as np
 
 from dswitch.markovian.layout import Layout
+from dswitch.runtime.capacity import Capacity
 from dswitch.store.schema import Json, Outcome
 
 
@@ -26,11 +27,12 @@ def resolved_method(layout: Layout, options: Json) -> Json:
         "modes": layout.modes,
         "chunks": layout.chunks,
         "save": len(layout.saved),
+        **({"coarse": dict(zip(names, layout.ratios, strict=True))} if max(layout.ratios) > 1 else {}),
     }
 
 
 def outcome(
-    layout: Layout, options: Json, value: np.ndarray, error: np.ndarray, warning: str = ""
+    layout: Layout, capacity: Capacity, options: Json, value: np.ndarray, error: np.ndarray, warning: str = ""
 ) -> Outcome:
     scheme, dynamics = layout.scheme, layout.scheme.dynamics
     axes, coords = scheme.lattice.axes, {}
@@ -39,4 +41,5 @@ def outcome(
         is_initial = np.abs(axis.nodes - origin) < 1e-10 * axis.spacing
         coords[state.name] = np.where(is_initial, state.initial, x)  # exactly, so that `sel` finds it
     times = np.array([scheme.time(k) for k in layout.saved])
-    return Outcome(value, error, times, layout.fields(), coords, resolved_method(layout, options), warning)
+    fields = [*layout.fields(), *filter(None, [layout.every_date(capacity)])]
+    return Outcome(value, error, times, fields, coords, resolved_method(layout, options), warning)

@@ -11,7 +11,7 @@ from dswitch.markovian.domain import explore
 from dswitch.markovian.lattice import Axis, Box, Lattice
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.outcome import outcome, resolved_method
-from dswitch.markovian.passes import Gather, Pass
+from dswitch.markovian.passes import Factor, Gather, Pass
 from dswitch.markovian.resolutions import check_axes
 from dswitch.markovian.scheme import Scheme, StepOperator
 from dswitch.markovian.solving import initial_values
@@ -61,7 +61,7 @@ class PaperLatticePlan:
     def solve(self, run: Run) -> Outcome:
         self._scheme.find_quantizers()
         value = initial_values(self._layout, run, save=True).best
-        return outcome(self._layout, self._options, value, error=np.full(len(value), np.nan))
+        return outcome(self._layout, run.capacity, self._options, value, error=np.full(len(value), np.nan))
 
 
 def ball_lattice(dynamics: Dynamics, spacing: float, radius: float) -> Lattice:
@@ -162,6 +162,12 @@ class _Projection:
 
     def smoothing(self, t: float) -> np.ndarray:
         return np.zeros(len(self.scheme.lattice.axes))
+
+    def is_separable(self, t: float) -> bool:
+        return False
+
+    def factors(self, t: float) -> list[Factor]:
+        raise NotImplementedError
 
     def chain(self, box: Box, t: float, held: tuple[int, ...] = (), window_only: bool = False) -> list[Pass]:
         scheme = self.scheme

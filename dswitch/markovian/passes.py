@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from dswitch.markovian import kernels, weights
-from dswitch.markovian.lattice import Box, Lattice, extents, union
+from dswitch.markovian.lattice import Box, Lattice, Span, extents, union
 from dswitch.numerics.simd import LANES
 
 NOTHING = np.empty(0)
@@ -25,6 +25,20 @@ class Pass(Protocol):
 
     def __call__(self, source: np.ndarray, out: np.ndarray, add: np.ndarray) -> None:
         """Fill `out` with the map of `source`, plus `add` unless that is empty. Only the last pass adds."""
+
+
+class Factor(Protocol):
+    """A pass that is not yet tied to a box. What it reads on one axis does not depend on the other axes."""
+
+    def reads(self, axis: int, span: Span) -> Span:
+        """The points that it reads on an axis but the last, to fill those of `span`."""
+
+    @property
+    def width(self) -> float:
+        """How many values it reads for each that it fills."""
+
+    def on(self, box: Box) -> Pass:
+        """The pass that fills a box."""
 
 
 class Smooth:

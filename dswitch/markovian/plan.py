@@ -39,7 +39,7 @@ class LatticePlan:
     def solve(self, run: Run) -> Outcome:
         found = refine(self._resolutions, run)
         warning = f"{self._missed_tolerance(found)} {found.remark}".strip()
-        return outcome(found.layout, self._options, found.value, found.error, warning)
+        return outcome(found.layout, run.capacity, self._options, found.value, found.error, warning)
 
     def _missed_tolerance(self, found: Refined) -> str:
         method, relative = self.method, found.error.max() / (np.abs(found.value).max() or 1)

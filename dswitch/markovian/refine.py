@@ -16,7 +16,7 @@ from dswitch.markovian.decorrelation import decorrelated
 from dswitch.markovian.extrapolation import Convergence, Limit
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.resolutions import Resolution, Resolutions
-from dswitch.markovian.solving import initial_values, save_fields
+from dswitch.markovian.solving import initial_values, save_fields, side_by_side
 from dswitch.markovian.step import InitialValues
 from dswitch.markovian.survey import Detail
 from dswitch.markovian.transition import Kind
@@ -27,6 +27,7 @@ BUDGET = 3e10
 _WIDENING, _MOST_WIDENINGS = 1.3, 5
 _MOST_HALVINGS = 2  # a step that needs more is halved at every resolution instead
 _MOST_LATTICES = 40
+_WORTH_A_TASK = 5e6  # updates: smaller lattices are solved one after another
 _CROWDED = 4  # times the usual points: from here on, the value is found in independent states
 _FIELDS_SHARE = 1 / 20  # of the budget, for a lattice that only gives the saved fields
 _TAIL_ACCURACY = 1e-12  # of a payoff's size: a step's own tails are cut off at about this chance
@@ -89,6 +90,7 @@ class _Refinement:
 
     def result(self) -> Refined:
         resolutions = self.resolutions
+        self._look_ahead()
         coarsest = self._widen_domain()
         step = _TimeStep(None, 0.0) if self.extrapolates else self._choose_step(coarsest)
         other_errors = coarsest.range_error + step.error
@@ -100,7 +102,8 @@ class _Refinement:
         if not obstacle and other_errors.max() > resolutions.allowed(found.value) / 2:
             extent = "the lattice's extent cuts off paths that matter"
             obstacle = "method.steps fixes the time step" if resolutions.method.steps else extent
-        return found._replace(error=found.error + other_errors, obstacle=obstacle)
+        coarse_error = found.layout.coarse_error * np.abs(found.value).max()
+        return found._replace(error=found.error + other_errors + coarse_error, obstacle=obstacle)
 
     def fields_for(self, found: Refined) -> Refined:
         """Save a lattice in the user's own states, for initial values that were found in other ones.
@@ -126,6 +129,27 @@ class _Refinement:
         is_close = gap <= wanted + found.error.max() / scale
         return found._replace(layout=layout, remark="" if is_close else remark)
 
+    def _look_ahead(self) -> None:
+        """Solve side by side the first lattices, which are needed unless the range has to be widened."""
+        resolutions, dynamics, cores = (
+            self.resolutions,
+            self.resolutions.dynamics,
+            self.run.executor.resources,
+        )
+        if cores.workers * cores.threads == 1:
+            return
+        layouts = [resolutions.layout(Resolution(resolutions.first, 0))]
+        if layouts[0].work < _WORTH_A_TASK:
+            return
+        with contextlib.suppress(InputError):
+            layouts.append(resolutions.widened(layouts[0], resolutions.domain.widened(_WIDENING)))
+            is_fixed = resolutions.method.steps or resolutions.pinned
+            if is_fixed and not (dynamics.problem.decisions and dynamics.exact_in_time):
+                layouts.append(resolutions.layout(Resolution(resolutions.first, 1)))
+            if resolutions.pinned:
+                layouts.append(resolutions.given_and_coarser()[1])
+        side_by_side(layouts, self.run)
+
     def _halvings_like(self, layout: Layout) -> int:
         steps = layout.scheme.steps * layout.scheme.parts
         return max(math.ceil(math.log2(steps / self.resolutions.steps)), 0)
@@ -142,10 +166,7 @@ class _Refinement:
 
     def _on_given_points(self) -> Refined:
         """The user's lattice, and its difference from one with twice the spacing."""
-        coarser, layout = (
-            self.resolutions.layout(Resolution(-2, 0)),
-            self.resolutions.layout(Resolution(0, 0)),
-        )
+        layout, coarser = self.resolutions.given_and_coarser()
         rough, value = self._solve(coarser).best, self._solve(layout, save=True).best
         self._save(layout)
         error = np.abs(value - rough)
@@ -172,7 +193,8 @@ class _Refinement:
             pending = self._worth([detail for detail in unseen() if detail not in unreachable], limit.value)
             given_up = self._worth(unreachable, limit.value)
             # Errors that refining cannot lower leave it at least a quarter of the tolerance.
-            target = max(allowed - other_error - given_up, allowed / 4, given_up / 8)
+            coarse_error = layouts[-1].coarse_error * np.abs(limit.value).max()
+            target = max(allowed - other_error - coarse_error - given_up, allowed / 4, given_up / 8)
             error = limit.error.max() + pending
             if len(results) >= least and error <= target:
                 break

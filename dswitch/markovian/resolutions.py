@@ -9,6 +9,8 @@ import numpy as np
 
 from dswitch.errors import InputError
 from dswitch.inputs import keys
+from dswitch.markovian.coarse.layout import CoarseLayout
+from dswitch.markovian.coarse.ratios import coarsening, wider
 from dswitch.markovian.coarsest import crowding, first_spacings, first_steps
 from dswitch.markovian.domain import Domain, explore
 from dswitch.markovian.lattice import Lattice
@@ -107,6 +109,11 @@ class Resolutions:
     def layout(self, resolution: Resolution) -> Layout:
         return self._layout(self.lattice(resolution), self.timeline(resolution))
 
+    def given_and_coarser(self) -> tuple[Layout, Layout]:
+        """The user's lattice, and one with twice the spacing from which its error is estimated."""
+        given, coarser = self.layout(Resolution(0, 0)), Resolution(-2, 0)
+        return given, self._layout(self.lattice(coarser), self.timeline(coarser), finer=given)
+
     def least_work(self, resolution: Resolution) -> float:
         """A floor under the work of a resolution, which takes no time to find however fine the
         resolution is."""
@@ -151,10 +158,14 @@ class Resolutions:
         distance = abs(sharp.edges[sharp.axes.index(a)] - self.dynamics.origin[a])
         return float(distance / (math.floor(distance / spacing) + 0.5)) if distance > spacing else spacing
 
-    def _layout(self, lattice: Lattice, timeline: Timeline) -> Layout:
-        return Layout(
-            TunedScheme(self.dynamics, lattice, timeline, self.survey), self.method, self.domain.sample
-        )
+    def _layout(self, lattice: Lattice, timeline: Timeline, finer: Layout | None = None) -> Layout:
+        scheme, sample = TunedScheme(self.dynamics, lattice, timeline, self.survey), self.domain.sample
+        coarse = coarsening(scheme, self.method.tolerance if self.pinned else self.tolerance, sample)
+        if coarse and finer:
+            coarse = wider(coarse, scheme, finer.ratios)
+        if coarse:
+            return CoarseLayout(scheme, self.method, sample, coarse)
+        return Layout(scheme, self.method, sample)
 
     def _has_awkward_limit(self) -> bool:
         """Whether paths reach a limit at which their volatility changes. A step is only approximate there."""

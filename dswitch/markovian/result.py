@@ -3,7 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from dswitch.markovian.coarse.rule import CoarseRule
+from dswitch.markovian.coarse.transfer import Transfer
 from dswitch.markovian.lattice import Axis, Lattice
+from dswitch.markovian.layout import EVERY_DATE, every_date_dims
 from dswitch.markovian.paper import PaperLatticePlan
 from dswitch.markovian.plan import LatticePlan
 from dswitch.markovian.rule import LatticeRule
@@ -34,7 +37,24 @@ class SolvedLattice:
         has_continuation = _CONTINUATION in result and result[_CONTINUATION].dims[0] == "time"
         return has_continuation and all(result.sizes.get(dim) == size for dim, size in sizes.items())
 
+    @property
+    def has_every_date(self) -> bool:
+        if EVERY_DATE not in self._result:
+            return False
+        method, kept = self._method, self._result[EVERY_DATE]
+        shape = (
+            self.space.problem.decisions or method["steps"],
+            method["modes"],
+            *self._transfer().coarse.shape,
+        )
+        return kept.shape == shape and kept.dims == every_date_dims(len(method["points"]))
+
     def rule(self, walker: Walker) -> Rule:
+        if self.has_every_date:
+            kept, saved = self._result[EVERY_DATE].data, {k: k for k in range(walker.dates)}
+            if "coarse" in self._method:
+                return CoarseRule(walker, self.space, self._transfer(), kept, saved)
+            return LatticeRule(walker, self.space, self._lattice(), kept, saved)
         positions = walker.timeline.position(self._result["time"].values).tolist()
         saved = {round(k): i for i, k in enumerate(positions)}
         return LatticeRule(walker, self.space, self._lattice(), self._result[_CONTINUATION].data, saved)
@@ -49,6 +69,12 @@ class SolvedLattice:
             extent={name: method["extent"][name] for name in names},
         )
         return LatticePlan(self.space, again, None if walker.timeline.is_even else walker.timeline)
+
+    def _transfer(self) -> Transfer:
+        ratios = self._method.get("coarse", {})
+        return Transfer(
+            self._lattice(), tuple(ratios.get(name, 1) for name in self.space.problem.state_names)
+        )
 
     def _lattice(self) -> Lattice:
         space, axes, names = self.space, [], self.space.problem.state_names

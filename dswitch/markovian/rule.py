@@ -25,6 +25,7 @@ class LatticeRule(Rule):
     ) -> None:
         super().__init__(walker, space)
         self.lattice, self._array, self.saved = lattice, continuation, saved
+        self._whole = tuple((0, size) for size in continuation.shape[2:])
         self._together = _WHOLE // math.prod(continuation.shape[1:])
         # A large date is costly to read, so more points share each reading.
         self.batch = 2**15 if self._together > 16 else 2**17
@@ -32,17 +33,22 @@ class LatticeRule(Rule):
         self._held: tuple[int, np.ndarray, Box] = (0, np.empty(0), lattice.whole)
 
     def continuation(self, k: int, points: Points) -> np.ndarray:
-        lattice, i = self.lattice, self.saved[k]
+        lattice = self.lattice
         positions = lattice.positions(np.asarray(points.y))
-        box = lattice.whole if self._together else lattice.around(positions)
-        first, block, window = self._held
+        values, window = self._date(k, self._whole if self._together else lattice.around(positions))
+        flat = values.reshape(len(self.modes), -1)
+        return weights.interpolate(flat, positions, lattice.geometry, np.array(window))
+
+    def _date(self, k: int, box: Box) -> tuple[np.ndarray, Box]:
+        """The array's values (mode, *window) at date k, and a window that holds the box."""
+        i, (first, block, window) = self.saved[k], self._held
         if not (0 <= i - first < len(block) and overlap(box, window) == box):
             together = self._together or 1
-            first, window = i - i % together, box
-            block = plain(fetch(self._array, (slice(first, first + together), slice(None), *within(box))))
+            first, window = i - i % together, self._whole if self._together else box
+            index = (slice(first, first + together), slice(None), *within(window))
+            block = plain(fetch(self._array, index))
             self._held = (first, block, window)
-        values = block[i - first].reshape(len(self.modes), -1)
-        return weights.interpolate(values, positions, lattice.geometry, np.array(window))
+        return block[i - first], window
 
     def out_of_range(self, k: int, points: Points) -> np.ndarray:
         found = np.zeros(points.shape, bool)

@@ -1,5 +1,6 @@
 """The discrete problem that one lattice solves: its points, its steps and its transitions."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Protocol
@@ -9,7 +10,7 @@ import numpy as np
 from dswitch.control.control import Control
 from dswitch.markovian import kinks
 from dswitch.markovian.lattice import Box, Lattice, union
-from dswitch.markovian.passes import Pass
+from dswitch.markovian.passes import Factor, Pass
 from dswitch.markovian.survey import Survey
 from dswitch.markovian.transition import Kind, Transition
 from dswitch.process.diffusion import Motion
@@ -37,6 +38,12 @@ class StepOperator(Protocol):
 
         The axes `held` do not move. With `window_only`, the passes only know what they read.
         """
+
+    def is_separable(self, t: float) -> bool:
+        """Whether each of those passes goes along one direction."""
+
+    def factors(self, t: float) -> list[Factor]:
+        """If so, the same passes for any box."""
 
 
 class Scheme:
@@ -75,6 +82,34 @@ class Scheme:
 
     def transitions_over(self, h: float) -> Sequence[StepOperator]:
         return self.transitions if h == self.h else self.operators(h)
+
+    def factors(self, k: int) -> list[list[Factor]]:
+        """For each motion, the factors of the step from date k. The scheme must be `separable`."""
+        return [step.factors(self.time(k)) for step in self.transitions_over(self.timeline.length(k))]
+
+    @property
+    def distinct_steps(self) -> range:
+        """Dates whose steps stand for all."""
+        return range(self.steps if self.time_dependent else 1)
+
+    def separable(self) -> bool:
+        """Whether every step is a series of passes along one direction each, with nothing else to it.
+
+        Only such a lattice is stepped by a team (`team/`), or has a coarse lattice (`coarse/`). Any other
+        is stepped by `runners.py`.
+        """
+        return all(
+            step.is_separable(self.time(k))
+            for k in self.distinct_steps
+            for step in self.transitions_over(self.timeline.length(k))
+        )
+
+    def on(self, lattice: Lattice) -> "Scheme":
+        """The same steps on other points."""
+        other = copy.copy(self)
+        other.lattice = lattice
+        other.transitions = other.operators(self.h)
+        return other
 
     def resolved_axes(self, h: float) -> list[int]:
         """The axes on which noise smooths a kink within h, by enough for a correction to be of use."""

@@ -27,9 +27,22 @@ class InitialValues(NamedTuple):
     best: np.ndarray
     staying: np.ndarray  # if no switch is made at time 0
 
+    @classmethod
+    def of(cls, scheme: Scheme, staying: np.ndarray) -> "InitialValues":
+        """From the continuation value (mode, 1) at the initial state."""
+        best = scheme.control.switch(staying, Points(scheme.dynamics, scheme.initial_state()), 0.0).value
+        return cls(best[scheme.modes.starting, 0], staying[scheme.modes.starting, 0])
 
-class Block:
-    """A box of the lattice. It computes a margin around the box too, from which kinks are corrected."""
+
+def last_decision(scheme: Scheme, y: list[np.ndarray]) -> Decision:
+    """The decision at the horizon, on points whose coordinates broadcast together."""
+    points = Points(scheme.dynamics, y)
+    gains = scheme.control.terminal_gains(points)
+    return scheme.control.switch(gains, points, scheme.dynamics.problem.horizon)
+
+
+class SwitchingBlock:
+    """The switch on a box of the lattice, and on a margin around it, from which kinks are corrected."""
 
     def __init__(self, scheme: Scheme, box: Box) -> None:
         self.scheme, self.box = scheme, box
@@ -37,29 +50,20 @@ class Block:
         self.shape = (len(scheme.modes), *extents(self.wide))
         self.own = (slice(None), *within(box, self.wide))
         self._size = math.prod(self.shape)
-        self._continuation = Continuation(scheme, self.wide, scheme.timeline.lengths[-1])
         self._cost_list = list(dict.fromkeys(scheme.dynamics.problem.costs.values()))
         self._costs_change = any("t" in cost.uses for cost in self._cost_list)
         self._costs = None if self._costs_change else self._costs_at(0.0)
         self._crossings: averages.Crossings | None = None
         self._frames: dict[float, tuple[list[int], np.ndarray]] = {}
 
-    def __sizeof__(self) -> int:
-        """So that Dask moves tasks to the block, not the block to tasks."""
-        return 8 * self._size + self._continuation.nbytes
-
     def at_horizon(self, record: Record) -> np.ndarray:
         """The block's values (mode, *box) at the horizon."""
         scheme, dynamics, problem = self.scheme, self.scheme.dynamics, self.scheme.dynamics.problem
 
-        def decide(y: list[np.ndarray]) -> Decision:
-            points = Points(dynamics, y)
-            return scheme.control.switch(scheme.control.terminal_gains(points), points, problem.horizon)
-
         def value_on(y: list[np.ndarray]) -> np.ndarray:
-            return decide(y).value
+            return last_decision(scheme, y).value
 
-        decision = decide(scheme.lattice.mesh(self.wide))
+        decision = last_decision(scheme, scheme.lattice.mesh(self.wide))
         record(scheme.steps, decision)
         payoffs = [*self._cost_list, *(regime.terminal for regime in problem.regimes)]
         if sharp := scheme.survey.terminal:
@@ -71,23 +75,15 @@ class Block:
             value = kinks.band_limited(decision.value, value_on, scheme.lattice, self.wide, axes)
         return np.ascontiguousarray(value[self.own])
 
-    def continuation(self, k: int, later: np.ndarray, window: Box) -> np.ndarray:
-        """C at date k (mode, point) on the block and its margin, from the values at date k + 1 on
-        `window`."""
-        scheme, expectation = self.scheme, self._continuation
-        if expectation.h != (h := scheme.timeline.length(k)):
-            expectation = self._continuation = Continuation(scheme, self.wide, h)
-        # Between decisions, this is the date's value too, and so must outlive the thread's next step.
-        memory = scratch("continuation", self._size) if scheme.is_decision(k) else recycled(self._size)
-        continuation = memory.reshape(self.shape[0], -1)
-        expectation.fill(continuation, scheme.time(k), later, window)
-        return continuation
-
     def switch(self, k: int, continuation: np.ndarray, record: Record) -> np.ndarray:
         """The block's values (mode, *box) at date k, corrected at their kinks for the next expectation."""
+        return self.switch_with_margin(k, continuation, record)[self.own]
+
+    def switch_with_margin(self, k: int, continuation: np.ndarray, record: Record) -> np.ndarray:
+        """As `switch`, but (mode, *wide). The values in the margin are not fully corrected."""
         scheme = self.scheme
         if not scheme.is_decision(k):
-            return continuation.reshape(self.shape)[self.own]
+            return continuation.reshape(self.shape)
         value = recycled(self._size).reshape(continuation.shape)
         policy = scratch("policy", self._size, np.int16).reshape(continuation.shape)
         decision = Decision(continuation, value, policy, self._costs or self._costs_at(scheme.time(k)))
@@ -102,7 +98,7 @@ class Block:
             kinks.correct(
                 value, policy, continuation, scheme.modes.regime, scheme.modes.target, *decision.costs, frame
             )
-        return value.reshape(self.shape)[self.own]
+        return value.reshape(self.shape)
 
     def holds_start(self) -> bool:
         """True of one block, whose margin has all the points that the initial value is read from."""
@@ -120,8 +116,7 @@ class Block:
         staying = weights.interpolate(
             continuation, scheme.start(), scheme.lattice.geometry, np.array(self.wide)
         )
-        best = scheme.control.switch(staying, Points(scheme.dynamics, scheme.initial_state()), 0.0).value
-        return InitialValues(best[scheme.modes.starting, 0], staying[scheme.modes.starting, 0])
+        return InitialValues.of(scheme, staying)
 
     def _costs_at(self, t: float) -> Costs:
         return Costs.at(Points(self.scheme.dynamics, self.scheme.lattice.mesh(self.wide)), t)
@@ -157,3 +152,27 @@ class Block:
             return scheme.control.switch(between, Points(scheme.dynamics, samples.y), t).value
 
         return crossings.averaged(value, switched)
+
+
+class Block(SwitchingBlock):
+    """A block that also takes its own expectations, from a window of the later date."""
+
+    def __init__(self, scheme: Scheme, box: Box) -> None:
+        super().__init__(scheme, box)
+        self._continuation = Continuation(scheme, self.wide, scheme.timeline.lengths[-1])
+
+    def __sizeof__(self) -> int:
+        """So that Dask moves tasks to the block, not the block to tasks."""
+        return 8 * self._size + self._continuation.nbytes
+
+    def continuation(self, k: int, later: np.ndarray, window: Box) -> np.ndarray:
+        """C at date k (mode, point) on the block and its margin, from the values at date k + 1 on
+        `window`."""
+        scheme, expectation = self.scheme, self._continuation
+        if expectation.h != (h := scheme.timeline.length(k)):
+            expectation = self._continuation = Continuation(scheme, self.wide, h)
+        # Between decisions, this is the date's value too, and so must outlive the thread's next step.
+        memory = scratch("continuation", self._size) if scheme.is_decision(k) else recycled(self._size)
+        continuation = memory.reshape(self.shape[0], -1)
+        expectation.fill(continuation, scheme.time(k), later, window)
+        return continuation

@@ -9,7 +9,7 @@ from dswitch.control.choice import Decision
 from dswitch.errors import InputError
 from dswitch.markovian.lattice import Box, within
 from dswitch.markovian.scheme import Scheme
-from dswitch.markovian.step import Block, InitialValues
+from dswitch.markovian.step import InitialValues, SwitchingBlock
 from dswitch.runtime.run import read_checkpoint
 from dswitch.store.workspace import Array
 
@@ -33,6 +33,13 @@ class Stretch:
     fields: SavedFields | None
     saved: dict[int, int]  # for each of the dates that is kept, its index in the fields
     dates_per_chunk: int  # of the fields
+    every_date: Array | None = None  # for the continuation value at every decision date, if that is kept
+
+    def keep(self, k: int, continuation: np.ndarray, box: Box) -> None:
+        """Write C (mode, *box) to `every_date`, if it belongs there."""
+        scheme = self.scheme
+        if self.every_date is not None and k < scheme.steps and scheme.is_decision(k):
+            self.every_date[(k * scheme.dates // scheme.steps, slice(None), *within(box))] = continuation
 
     def read(self, window: Box) -> np.ndarray:
         """The values (mode, *window) that the stretch starts from."""
@@ -43,17 +50,19 @@ class Stretch:
 class Recorder:
     """Writes a block's dates to the result, a whole chunk at a time, and notes the initial values."""
 
-    def __init__(self, stretch: Stretch, block: Block) -> None:
+    def __init__(self, stretch: Stretch, block: SwitchingBlock) -> None:
         self._stretch, self._block, self._region = stretch, block, (slice(None), *within(block.box))
         self._outside = stretch.scheme.outside(block.box) if stretch.saved else None
         self._waiting: list[list[np.ndarray]] = []  # dates that are not yet written, the latest first
         self._index = 0  # of the earliest of those
-        self._initial: InitialValues | None = None
+        self.initial: InitialValues | None = None
 
     def __call__(self, k: int, decision: Decision) -> None:
         stretch, block = self._stretch, self._block
         if k == 0 and block.holds_start():
-            self._initial = block.initial_values(decision.continuation)
+            self.initial = block.initial_values(decision.continuation)
+        if stretch.every_date is not None:
+            stretch.keep(k, decision.continuation.reshape(block.shape)[block.own], block.box)
         if stretch.fields is None or k not in stretch.saved:
             return
         value, policy, continuation = (
@@ -78,18 +87,12 @@ class Recorder:
 
     def close(self, values: np.ndarray) -> InitialValues | None:
         """End the stretch: write its checkpoint, or at date 0 give the initial values if they lie here."""
-        stretch, scheme = self._stretch, self._stretch.scheme
-        if not np.isfinite(values).all():
-            mode = int(np.argmin(np.isfinite(values).reshape(len(values), -1).all(axis=1)))
-            regime = scheme.dynamics.problem.regimes[scheme.modes.regime[mode]].name
-            raise InputError(
-                f"regime.{regime}: its value is NaN or infinite by t = {scheme.time(stretch.dates[-1]):.4g}. "
-                "A profit, gain or cost overflows, or a drift explodes. Rescale it, or bound the states."
-            )
+        stretch = self._stretch
+        check_finite(stretch.scheme, values, stretch.dates[-1])
         self._flush()
         if stretch.target is not None:
             stretch.target[self._region] = values
-        return self._initial
+        return self.initial
 
     def _flush(self) -> None:
         if self._stretch.fields is None or not self._waiting:
@@ -100,3 +103,15 @@ class Recorder:
         ):
             array[(dates, *self._region)] = np.stack(parts)
         self._waiting = []
+
+
+def check_finite(scheme: Scheme, values: np.ndarray, k: int) -> None:
+    """Refuse values (mode, *box) at date k that have overflowed."""
+    if np.isfinite(values).all():
+        return
+    mode = int(np.argmin(np.isfinite(values).reshape(len(values), -1).all(axis=1)))
+    regime = scheme.dynamics.problem.regimes[scheme.modes.regime[mode]].name
+    raise InputError(
+        f"regime.{regime}: its value is NaN or infinite by t = {scheme.time(k):.4g}. "
+        "A profit, gain or cost overflows, or a drift explodes. Rescale it, or bound the states."
+    )

@@ -7,14 +7,15 @@ moves on its own, in any way, gets a band matrix. Whatever is left takes the gen
 
 import math
 from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dswitch.markovian import weights
 from dswitch.markovian.directions import Directions, decompose
-from dswitch.markovian.lattice import Axis, Box, Lattice
-from dswitch.markovian.passes import Band, Gather, InnerAxisBand, LastAxisBand, Pass, Smooth
+from dswitch.markovian.lattice import Axis, Box, Lattice, Span
+from dswitch.markovian.passes import Band, Factor, Gather, InnerAxisBand, LastAxisBand, Pass, Smooth
 from dswitch.numerics.linear import affine
 from dswitch.process import limits
 from dswitch.process.diffusion import Motion
@@ -43,7 +44,7 @@ class _Moves(NamedTuple):
     def band(self, low: int, high: int) -> Band:
         """Only these rows, since a block may have to build them at every step."""
         # Without noise, kinks are never smoothed, and a quintic would ring at them.
-        order = self.order or (weights.QUINTIC if len(self.shares) > 1 else weights.CUBIC)
+        order = self.order or (self.axis.order if len(self.shares) > 1 else weights.CUBIC)
         positions = self.axis.position(np.ascontiguousarray(self.destinations[:, low:high]))
         return weights.band(positions, self.shares, self.axis.geometry, order)
 
@@ -52,6 +53,62 @@ class _Moves(NamedTuple):
             return False
         firsts, counts, _ = self.band(0, self.axis.size)
         return bool((counts == 1).all() and (firsts == np.arange(self.axis.size)).all())
+
+
+class _BandFactor:
+    """`passes.Factor` for the moves of one axis. On the last axis they are multiplied by `scale`."""
+
+    def __init__(self, axis: int, moves: _Moves, scale: float = 1.0) -> None:
+        self._axis, self._moves, self._scale = axis, moves, scale
+
+    def reads(self, axis: int, span: Span) -> Span:
+        if axis != self._axis:
+            return span
+        firsts, ends = self._columns
+        return int(firsts[slice(*span)].min()), int(ends[slice(*span)].max())
+
+    @property
+    def width(self) -> float:
+        firsts, ends = self._columns
+        return float((ends - firsts).mean())
+
+    def on(self, box: Box) -> Pass:
+        band = self._moves.band(*box[self._axis])
+        if self._axis == len(box) - 1:
+            return LastAxisBand(box, band, self._scale)
+        return InnerAxisBand(box, self._axis, band)
+
+    @cached_property
+    def _columns(self) -> tuple[np.ndarray, np.ndarray]:
+        firsts, counts, _ = self._moves.band(0, self._moves.axis.size)
+        return firsts, firsts + counts
+
+
+class _SmoothFactor(NamedTuple):
+    """`passes.Factor` for a Gaussian smoothing along a lattice direction."""
+
+    lattice: Lattice
+    direction: np.ndarray
+    variance: float
+
+    def reads(self, axis: int, span: Span) -> Span:
+        reach = Smooth.radius(self.lattice, self.direction, self.variance) * abs(int(self.direction[axis]))
+        return max(span[0] - reach, 0), min(span[1] + reach, self.lattice.shape[axis])
+
+    @property
+    def width(self) -> float:
+        return 2.0 * Smooth.radius(self.lattice, self.direction, self.variance) + 1
+
+    def on(self, box: Box) -> Pass:
+        return Smooth(self.lattice, box, self.direction, self.variance)
+
+
+def _chained(factors: list[Factor], box: Box) -> list[Pass]:
+    """The chain is built from its end, since each pass must fill the window that the next one reads."""
+    chain: list[Pass] = []
+    for factor in reversed(factors):
+        chain.insert(0, factor.on(chain[0].window if chain else box))
+    return chain
 
 
 class Transition:
@@ -100,7 +157,7 @@ class Transition:
         motion, lattice = self.motion, self.lattice
         directions = self._directions(t)
         if directions is not None and self.kind is Kind.SEPARATE:
-            return self._separate(box, t, held, directions)
+            return _chained(self._separate(t, held, directions), box)
         # Where smoothings stand for the noise, the rule is a single node at 0.
         nodes, shares = weights.hermite(motion.n_normals if directions is None else 0)
         noise = Noise.at_nodes(nodes) if directions is None else NoiseLaw(motion.n_normals).none()
@@ -115,12 +172,18 @@ class Transition:
             chain.insert(0, Smooth(lattice, chain[0].window, direction, variance))
         return chain
 
-    def _separate(self, box: Box, t: float, held: tuple[int, ...], directions: Directions) -> list[Pass]:
-        """The chain is built from its end, since each pass must fill the window that the next one reads."""
-        lattice, h, last = self.lattice, self.h, len(box) - 1
+    def is_separable(self, t: float) -> bool:
+        return self.kind is Kind.SEPARATE and self._directions(t) is not None
+
+    def factors(self, t: float) -> list[Factor]:
+        """A separable step from t, as maps along one direction each, in the order in which they run."""
+        return self._separate(t, (), self._directions(t) or [])
+
+    def _separate(self, t: float, held: tuple[int, ...], directions: Directions) -> list[Factor]:
+        lattice, h, last = self.lattice, self.h, len(self.lattice.axes) - 1
         # Under a drift that is not affine: flow for half a step, diffuse, and flow again (Strang).
         split = self._correlated & ~self.motion.linear
-        moves, chain = [], list[Pass]()
+        moves = []
         for a, axis in enumerate(lattice.axes):
             part = self.motion.part([a])
             if a in held:
@@ -135,24 +198,17 @@ class Transition:
                 moves.append(_Moves(axis, mean + math.sqrt(own) * axis.spacing * z[:, None], shares))
             else:
                 moves.append(_alone(part, axis, t, h))
-
-        def precede(axis: int, moved: _Moves, factor: float = 1.0) -> None:
-            target = chain[0].window if chain else box
-            band = moved.band(*target[axis])
-            chain.insert(
-                0, LastAxisBand(target, band, factor) if axis == last else InnerAxisBand(target, axis, band)
-            )
-
-        precede(last, moves[last], self.discount)
-        for a in range(last - 1, -1, -1):
-            if not moves[a].is_identity():
-                precede(a, moves[a])
-        for direction, variance in directions:
-            if np.count_nonzero(direction) > 1 or split[direction != 0].any():
-                chain.insert(0, Smooth(lattice, chain[0].window, direction, variance))
-        for a in np.flatnonzero(split).tolist():
-            precede(a, _flow(self.motion.part([a]), lattice.axes[a], t + h / 2, h / 2))
-        return chain
+        flows = [
+            _BandFactor(a, _flow(self.motion.part([a]), lattice.axes[a], t + h / 2, h / 2))
+            for a in np.flatnonzero(split).tolist()
+        ]
+        smoothings = [
+            _SmoothFactor(lattice, direction, variance)
+            for direction, variance in directions
+            if np.count_nonzero(direction) > 1 or split[direction != 0].any()
+        ]
+        bands = [_BandFactor(a, moves[a]) for a in range(last) if not moves[a].is_identity()]
+        return [*flows[::-1], *smoothings[::-1], *bands, _BandFactor(last, moves[last], self.discount)]
 
     def _directions(self, t: float) -> Directions | None:
         """The step's shared Gaussian noise, as variances along lattice directions, if it can be had."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from dswitch.numerics.simd import LANES, inline, kernel
 
-CUBIC, QUINTIC = 4, 6  # points read on each axis
+CUBIC, QUINTIC, SEPTIC = 4, 6, 8  # points read on each axis
 
 
 def reach(spread: float, length: float, least: float = 0.0) -> float:
@@ -41,6 +41,16 @@ def hermite(n_normals: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inline
+def lagrange(node: int, u: float) -> float:
+    """The weight at u, from 0 to 1, of one of the eight nodes -3, ..., 4."""
+    above = below = 1.0
+    for other in range(-3, 5):
+        if other != node:
+            above, below = above * (u - other), below * (node - other)
+    return above / below
+
+
+@inline
 def stencil(position: float, geometry: tuple[float, ...], order: int, weights: np.ndarray) -> tuple[int, int]:
     """Fill in the weights for a value at `position` on an axis; give the first index and their number.
 
@@ -65,6 +75,9 @@ def stencil(position: float, geometry: tuple[float, ...], order: int, weights: n
         left, right = u * (u - 1), (u - 2) * (u - 3)
         weights[0], weights[1] = (1 - u) * right * (1 / 6), u * right * 0.5
         weights[2], weights[3] = left * (3 - u) * 0.5, left * (u - 2) * (1 / 6)
+    elif half == 4:
+        for i in range(SEPTIC):
+            weights[i] = lagrange(i - 3, u - 3)
     else:
         left, middle, right = u * (u - 1), (u - 2) * (u - 3), (u - 4) * (u - 5)
         weights[0], weights[1] = (1 - u) * middle * right * (1 / 120), u * middle * right * (1 / 24)
@@ -84,7 +97,7 @@ def band(
         widest = max(widest, min(positions[:, row].max(), size) - max(positions[:, row].min(), 0))
     firsts, counts = np.empty(rows, np.int64), np.empty(rows, np.int64)
     table = np.empty((rows, min(int(widest) + order + 4, size)))
-    sums, weights = np.zeros(size), np.empty(QUINTIC)
+    sums, weights = np.zeros(size), np.empty(SEPTIC)
     for row in range(rows):
         low, high = size, 0
         for node in range(len(shares)):

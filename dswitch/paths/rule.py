@@ -82,6 +82,10 @@ class SolvedMethod(Protocol):
     def has_slopes(self) -> bool:
         """Whether the rule at date 0 is smooth enough, around the initial state, to be differentiated."""
 
+    @property
+    def has_every_date(self) -> bool:
+        """Whether `rule` serves every decision date, even those that `value` and `policy` lack."""
+
     def is_whole(self) -> bool:
         """False if the user has sliced the dataset, which the rule indexes by position."""
 

@@ -56,7 +56,7 @@ def bounds(
     dynamics, walker, names = solution.dynamics, solution.walker, solution.problem.regime_names
     inner = _inner_samples(solution)
     paths = usual_paths(solution, inner) if paths is None else path_count(keys.whole(paths, "paths", 100))
-    job = BoundJob(solution.rule(), solution.seed(seed), "bounds", inner)
+    job = BoundJob(solution.rule(client=client), solution.seed(seed), "bounds", inner)
     sizes = shard_sizes(paths, min(job.shard, -(-paths // 2)))
     found = pool_bounds(*run_shards(bound_shard, job, sizes, client, progress))
     lower, below = found.lower.mean, found.lower.standard_error

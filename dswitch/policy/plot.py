@@ -103,7 +103,7 @@ class _Picture:
         self.date = solution.date(self.problem.horizon / 2 if time is None else time)
         # The indices of the one or two states that are drawn, and the point where the others are held.
         self.drawn, self.base = section(solution, states, at)
-        self.rule = solution.rule()
+        self.rule = solution.rule(client=client)
         simulation = simulate.run(solution, self.rule, _PATHS, None, client, progress=True)
         self.simulation = simulation.sel(regime=self.first_regime)
         self.times = self.simulation["date" if "date" in self.simulation.coords else "time"]

@@ -16,12 +16,12 @@ from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import dates, keys
 from dswitch.paths.rule import Rule
 from dswitch.paths.walker import Walker
+from dswitch.policy.again import execute_in_memory
 from dswitch.problem import record
 from dswitch.problem.model import Problem
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.timeline import Timeline
 from dswitch.schemes import solved_method
-from dswitch.solver import execute
 from dswitch.store.failures import damaged
 from dswitch.store.reading import check_format, check_source, open_result
 from dswitch.store.schema import SOFTWARE, elapsed
@@ -66,10 +66,11 @@ class Solution:
     def seed(self, seed: int | None) -> int:
         return int(self.result.attrs["seed"]) if seed is None else keys.whole(seed, "seed", 0)
 
-    def rule(self, dates: list[int] | None = None) -> Rule:
-        """A rule for these decision dates, or for all. A result that did not save them is solved again."""
+    def rule(self, dates: list[int] | None = None, client: Any = None) -> Rule:
+        """A rule for these decision dates, or all. If the result lacks some, `client` solves it again."""
         wanted = set(range(self.dates) if dates is None else dates) - {self.dates}
-        solution = self if wanted <= set(self.saved_dates) else self._with_every_date()
+        has_them = self.solved.has_every_date or wanted <= set(self.saved_dates)
+        solution = self if has_them else self._with_every_date(client)
         return solution.solved.rule(solution.walker)
 
     @property
@@ -145,7 +146,7 @@ class Solution:
             found.append(x)
         return found
 
-    def _with_every_date(self) -> "Solution":
+    def _with_every_date(self, client: Any) -> "Solution":
         """Solve the same lattice again in memory, and keep every decision date."""
         held = f"The result holds {self.result.sizes['time']} of its {self.dates + 1} decision dates"
         advice = f"Solve with method.save = {self.dates + 1} to keep them all"
@@ -154,7 +155,7 @@ class Solution:
         )
         try:
             plan = self.solved.plan_with_every_date(self.walker)
-            return Solution(execute(plan, None, None, overwrite=False, progress=True), self.problem)
+            return Solution(execute_in_memory(plan, client), self.problem)
         except InputError as error:
             raise InputError(
                 f"{held}, and the others cannot be computed here. {advice}. The cause: {error}"

@@ -22,6 +22,7 @@ from dask.typing import Key
 
 from dswitch.errors import InputError, RunError
 from dswitch.runtime.graph import Graph
+from dswitch.runtime.team import Alone, run_team
 from dswitch.runtime.watch import watching
 from dswitch.version import __version__
 
@@ -105,6 +106,13 @@ class Executor:
             return function(*arguments)
         graph = Graph()
         return self.compute(graph, [graph.add(function, *arguments)])[0]
+
+    def team(self, function: Callable[..., Any], shared: object, size: int) -> list[Any]:
+        """function(shared, member) on each of `size` workers at once. It may raise `TeamLostError`."""
+        if size == 1:
+            return [self.call(function, shared, Alone())]
+        with self._cluster_errors(), watching(self.client):
+            return run_team(self.client, function, shared, size)
 
     def map(self, function: Callable[..., Any], shared: object, items: Iterable[object]) -> list[Any]:
         """function(shared, item) for each item."""

@@ -45,6 +45,7 @@ DESCRIPTIONS = {
     "weight": "Share of paths in the node's cell",
     "distortion": "Mean squared distance to the nearest node, in standardised coordinates",
     "solver_continuation": "Value of each mode if no switch is made at the date",
+    "solver_every_date": "The same at every decision date before the horizon, on the coarse lattice if any",
     "solver_projection": "Map from a point's coordinates or features to the space of the cells",
     "solver_centre": "Nodes in the space of the cells",
     "tree/grid": "Nodes in the stepping coordinates: the logarithm of each state in the method's `log`",

@@ -12,6 +12,7 @@ from helpers import assert_same_bits, interrupt, plant
 import dswitch
 from dswitch import Markovian, solver
 from dswitch.markovian import runners
+from dswitch.markovian.layout import Layout
 from dswitch.runtime.executor import Resources
 
 
@@ -65,6 +66,7 @@ def blocks(monkeypatch):
 
     monkeypatch.setattr("dswitch.markovian.layout._CHUNK_VALUES", 2**11)
     monkeypatch.setattr("dswitch.markovian.layout._TASK_WORK", 1)
+    monkeypatch.setattr(Layout, "team", lambda *_: None)
     monkeypatch.setattr(runners.BlockRunner, "run", noting)
     return used
 
@@ -86,7 +88,7 @@ def test_a_run_may_resume_in_other_blocks(blocks, two_workers, tmp_path):
 
 @pytest.mark.parametrize("points", [97, 192, 301])
 def test_blocks_are_whole_chunks_and_grow_only_into_spare_memory(points):
-    layout = layout_of(standard.tolling(2).problem, points=points, save=2)
+    layout = layout_of(standard.tolling(2).problem, points=points, save=2, tolerance=1e-6)
     for resources in itertools.starmap(Resources, itertools.product((1, 2, 7), (1, 4), (1e9, 3e9, 64e9))):
         block = layout.block(resources)
         # Otherwise two tasks would write to one chunk.
