@@ -15,6 +15,7 @@ from dswitch.store.reading import fetch
 from dswitch.store.workspace import Array
 
 _WHOLE = 2**19  # values that are read together; of a larger date, only the box around the points is
+_MANY_ROWS = 16
 
 
 class LatticeRule(Rule):
@@ -37,6 +38,8 @@ class LatticeRule(Rule):
         positions = lattice.positions(np.asarray(points.y))
         values, window = self._date(k, self._whole if self._together else lattice.around(positions))
         flat = values.reshape(len(self.modes), -1)
+        if len(flat) > _MANY_ROWS and positions.shape[1] * weights.CUBIC ** len(window) > flat.shape[1]:
+            return weights.interpolate_rows(flat.T.copy(), positions, lattice.geometry, np.array(window))
         return weights.interpolate(flat, positions, lattice.geometry, np.array(window))
 
     def _date(self, k: int, box: Box) -> tuple[np.ndarray, Box]:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dswitch.control.control import Control
+from dswitch.control.making import make_control
 from dswitch.markovian import kinks
 from dswitch.markovian.lattice import Box, Lattice, union
 from dswitch.markovian.passes import Factor, Pass
@@ -56,11 +56,13 @@ class Scheme:
         smoothed: The axes on which kinks and jumps are corrected, because every regime has noise there.
     """
 
-    def __init__(self, dynamics: Dynamics, lattice: Lattice, timeline: Timeline) -> None:
+    def __init__(
+        self, dynamics: Dynamics, lattice: Lattice, timeline: Timeline, levels: int | None = None
+    ) -> None:
         self.dynamics, self.lattice, self.timeline = dynamics, lattice, timeline
         self.steps, self.h = timeline.steps, max(timeline.lengths)
         self.dates = dynamics.problem.decisions or timeline.steps
-        self.control = Control(dynamics.problem, self.dates)
+        self.control = make_control(dynamics.problem, self.dates, levels)
         self.modes = self.control.modes
         self.parts, self.smoothed, self.survey = 1, list[int](), Survey()
         self.transitions = self.operators(self.h)
@@ -96,9 +98,9 @@ class Scheme:
         """Whether every step is a series of passes along one direction each, with nothing else to it.
 
         Only such a lattice is stepped by a team (`team/`), or has a coarse lattice (`coarse/`). Any other
-        is stepped by `runners.py`.
+        is stepped by `runners.py`, and so is a stock, whose switch is not a `SwitchingBlock`'s.
         """
-        return all(
+        return self.dynamics.problem.stock is None and all(
             step.is_separable(self.time(k))
             for k in self.distinct_steps
             for step in self.transitions_over(self.timeline.length(k))
@@ -139,12 +141,19 @@ class TunedScheme(Scheme):
     """Exact steps compose, so where it can, this takes one step, a *leap*, from each decision to the next.
     The finer steps that were asked for then only sample the profit."""
 
-    def __init__(self, dynamics: Dynamics, lattice: Lattice, timeline: Timeline, survey: Survey) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        lattice: Lattice,
+        timeline: Timeline,
+        survey: Survey,
+        levels: int | None = None,
+    ) -> None:
         problem = dynamics.problem
         leap = Timeline.even(problem.horizon, problem.decisions or 1)
-        super().__init__(dynamics, lattice, leap if can_leap(dynamics) else timeline)
+        super().__init__(dynamics, lattice, leap if can_leap(dynamics) else timeline, levels)
         if self.timeline != timeline and any(step.kind is Kind.GENERAL for step in self.transitions):
-            super().__init__(dynamics, lattice, timeline)  # its few nodes need short steps
+            super().__init__(dynamics, lattice, timeline, levels)  # its few nodes need short steps
         self.parts, self.survey = timeline.steps // self.steps, survey
         self.smoothed = [
             a for a in range(len(lattice.axes)) if all(m.has_volatility[a] for m in dynamics.motions)
