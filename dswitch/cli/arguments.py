@@ -41,7 +41,8 @@ def parser() -> ArgumentParser:
 
     check = command("check", solving.check, "validate a problem, and show the plan", _problem, _json)
     check.add_argument("-o", "--output", metavar="STORE", help="check that the result fits there")
-    check.add_argument("--workers", type=int, metavar="N", help="plan for N workers of one thread each")
+    check.add_argument("--workers", type=int, metavar="N", help="plan for N workers")
+    check.add_argument("--threads", type=int, metavar="T", help="the threads of each worker (1)")
     check.add_argument("--memory", metavar="SIZE", help="the memory of each worker, such as 4GB")
 
     describe = command(

@@ -9,6 +9,7 @@ import dask.utils
 from dswitch import examples, methods, solver
 from dswitch.cli.common import client_for, print_facts, print_json, settings
 from dswitch.cli.describing import answer, describe_method, print_values, problem_facts
+from dswitch.cli.expecting import expectation, expectation_facts
 from dswitch.errors import InputError
 from dswitch.inputs import keys
 from dswitch.problem.file import load
@@ -45,10 +46,13 @@ def check(options: Namespace) -> None:
     plan, resources = _plan(options), _planned_resources(options)
     location = Location(options.output or ".")
     with storage_errors(location):
-        footprint = plan.check(Capacity(resources, location.free_bytes()))
+        capacity = Capacity(resources, location.free_bytes())
+        footprint = plan.check(capacity)
     method, problem = plan.summary(), plan.dynamics.problem
+    expected = None if options.workers is None and options.threads is None else expectation(plan, capacity)
     if options.json:
-        print_json({"method": method, "memory": footprint.memory, "disk": footprint.result})
+        sizes = {"method": method, "memory": footprint.memory, "disk": footprint.result}
+        print_json(sizes | ({"forecast": expected} if expected else {}))
         return
     facts = problem_facts(problem.source) | {"Method": describe_method(method)}
     if method["name"] == "markovian" and "tolerance" in method and not plan.method.options().get("points"):
@@ -60,6 +64,7 @@ def check(options: Namespace) -> None:
             "Memory": f"{format_bytes(footprint.memory)} {where}",
             "Disk": f"{format_bytes(footprint.result)} before compression",
         }
+        | (expectation_facts(expected, resources) if expected else {})
     )
     print("\nThe problem is valid, and the plan fits.")
 
@@ -73,11 +78,13 @@ def show_examples(options: Namespace) -> None:
 
 
 def _planned_resources(options: Namespace) -> Resources:
-    """This machine, or the workers that --workers and --memory describe."""
+    """This machine, or the workers that --workers, --threads and --memory describe."""
     resources = Resources.local()
     if options.workers is not None:
         workers = keys.whole(options.workers, "--workers", 1)
         resources = Resources(workers, threads=1, memory=resources.memory / workers)
+    if options.threads is not None:
+        resources = resources._replace(threads=keys.whole(options.threads, "--threads", 1))
     if options.memory is None:
         return resources
     try:

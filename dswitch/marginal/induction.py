@@ -28,6 +28,8 @@ from dswitch.paths.look_ahead import look_ahead
 from dswitch.paths.samples import BATCH
 from dswitch.process.points import Points
 
+_MOST_BATCHES_AT_ONCE = 6
+
 # A grid, a model or sums; or, when the steps are tasks, a reference to one.
 T = TypeVar("T")
 
@@ -79,6 +81,15 @@ def add_sums(left: Sums, right: Sums) -> Sums:
     return Sums(left.products + right.products, add_counts(left.counts, right.counts))
 
 
+def batch_of(shard: int) -> int:
+    """The most paths of a shard that are handled at once.
+
+    A batch runs Python for as long whatever its size, and only one thread can do so at a time. So the large
+    shards of a tree that is meant for many threads take larger batches.
+    """
+    return BATCH * min(-(-shard // BATCH), _MOST_BATCHES_AT_ONCE)
+
+
 class Located(NamedTuple):
     """Points on a date's grid."""
 
@@ -99,11 +110,11 @@ class Fitter(NamedTuple):
 
     def sums(self, k: int, grid: Grid, later: Model, shard: int, paths: int) -> Sums:
         samples, modes, walker = self.trainer.samples, self.control.modes, self.trainer.samples.walker
-        rng, batches = stream(samples.seed, "fit", k, shard), shard_sizes(paths, BATCH)
+        rng, batches = stream(samples.seed, "fit", k, shard), shard_sizes(paths, batch_of(paths))
         products = regression.empty_sums(len(grid.centres), grid.scaling.shape[1], len(modes))
         counts = []
         for batch, size in enumerate(batches, shard * len(batches)):
-            points, arrival, weights = samples.transitions(k, batch, size, rng)
+            points, arrival, weights = samples.transitions(k, batch * batch_of(paths) // BATCH, size, rng)
             ahead = self.locate(k + 1, later, arrival.points)
             targets = look_ahead(modes, arrival, ahead.decision, walker.discount_over(k), weights)
             features = self.trainer.features(points, walker.time(k))

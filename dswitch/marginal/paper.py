@@ -30,6 +30,9 @@ class PaperTreePlan:
     def check(self, capacity: Capacity) -> Footprint:
         return self._sizing.check(capacity)
 
+    def forecast(self, capacity: Capacity) -> None:
+        return None
+
     def summary(self) -> Json:
         return self._sizing.resolved()
 

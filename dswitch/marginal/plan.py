@@ -8,6 +8,7 @@ import numpy as np
 
 from dswitch.control.level_choice import choose_levels
 from dswitch.marginal.estimate import Estimate, estimate
+from dswitch.marginal.forecast import forecast
 from dswitch.marginal.induction import Fitter
 from dswitch.marginal.reuse import open_tree
 from dswitch.marginal.rule import TreeRule
@@ -18,6 +19,7 @@ from dswitch.methods import Marginal
 from dswitch.paths.stock_outcome import with_stock
 from dswitch.process.dynamics import Dynamics
 from dswitch.runtime.capacity import Capacity, Footprint
+from dswitch.runtime.forecast import Forecast
 from dswitch.runtime.run import Run, Stage
 from dswitch.runtime.stretches import run_in_stretches
 from dswitch.store.schema import Json, Outcome
@@ -38,6 +40,9 @@ class TreePlan:
 
     def check(self, capacity: Capacity) -> Footprint:
         return self._first.check(capacity)
+
+    def forecast(self, capacity: Capacity) -> Forecast:
+        return forecast(self._first, capacity.resources)
 
     def summary(self) -> Json:
         return self._first.resolved()

@@ -21,14 +21,21 @@ NODE_CHUNK = 256  # the least cells that are worth a thread
 
 def fill_dates(fitter: Fitter, tree: Tree, shards: list[int], dates: range, executor: Executor) -> None:
     """Fit some falling dates on shards of so many paths, and write them to the tree."""
+    executor.compute(*graph_of_dates(fitter, tree, shards, dates, executor.resources))
+
+
+def graph_of_dates(
+    fitter: Fitter, tree: Tree | None, shards: list[int], dates: range, resources: Resources
+) -> tuple[Graph, list[TaskRef]]:
+    """The graph, and its last task. One with no tree serves only to be counted."""
     graph, horizon = Graph(), fitter.trainer.samples.walker.dates
-    steps, shared_tree = _Tasks(graph, fitter, shards, executor.resources), graph.data(tree)
+    steps, shared_tree = _Tasks(graph, fitter, shards, resources), graph.data(tree)
     later = None if dates[0] == horizon else graph.add(_stored_model, shared_tree, dates[0] + 1)
     found = []
     for date in backward_induction(steps, dates, later):
         counts = None if date.sums is None else graph.add(_counts, date.sums)
         found.append(graph.add(_date, date.grid, date.model, counts))
-    executor.compute(graph, [graph.add(_write, steps.shared, shared_tree, dates[-1], *reversed(found))])
+    return graph, [graph.add(_write, steps.shared, shared_tree, dates[-1], *reversed(found))]
 
 
 class _Tasks:

@@ -11,6 +11,7 @@ from dswitch.errors import InputError
 from dswitch.marginal import regression
 from dswitch.marginal.features import Features, choose_features
 from dswitch.marginal.grids import CELL_AXES, Trainer, Training, share_nodes
+from dswitch.marginal.induction import batch_of
 from dswitch.marginal.reuse import Source
 from dswitch.marginal.tree import Tree, fields
 from dswitch.methods import Marginal
@@ -238,7 +239,7 @@ class TunedSizing(Sizing):
         Sums are held for a few shards while they are added."""
         modes, regimes = len(self.control.modes), len(self.dynamics.problem.regimes)
         normals = self.samples.walker.parts * self.dynamics.n_normals
-        batch = 2 * 8 * BATCH * (6 * self.width + 5 * modes + 3 * regimes + 2 * normals)
+        batch = 2 * 8 * batch_of(self.shards[0]) * (6 * self.width + 5 * modes + 3 * regimes + 2 * normals)
         sums = 8 * max(self.trainer.sizes) * self._terms * (self._terms + modes + 8)
         return batch + 12 * sums
 

@@ -207,10 +207,19 @@ class Layout:
         held = 0 if alone or self._streams(block, resources) else self._held_bytes / resources.workers
         return PROCESS_BYTES + self._busy_bytes(block, resources) + held
 
-    def blocks_without_team(self, resources: Resources) -> tuple[int, bool]:
-        """How many blocks a step has, and whether they go through the store."""
+    def blocks_without_team(self, resources: Resources) -> tuple[Shape, bool]:
+        """The size of a step's blocks on the stepped lattice, and whether they go through the store."""
         block = self.block(resources)
-        return self.count(block), self._streams(block, resources)
+        return block, self._streams(block, resources)
+
+    @property
+    def halo(self) -> np.ndarray:
+        """About how many points of the stepped lattice a step reaches on each axis."""
+        return np.asarray(np.ceil(self._halo / self.ratios), int)
+
+    @property
+    def saved_bytes(self) -> int:
+        return len(self.saved) * self._date_bytes
 
     @cached_property
     def _separable(self) -> bool:

@@ -55,6 +55,9 @@ class PaperLatticePlan:
     def check(self, capacity: Capacity) -> Footprint:
         return self._layout.check(capacity, _ADVICE)
 
+    def forecast(self, capacity: Capacity) -> None:
+        return None
+
     def summary(self) -> Json:
         return resolved_method(self._layout, self._options)
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from dswitch.control.level_choice import choose_levels
+from dswitch.markovian.forecast import forecast
 from dswitch.markovian.outcome import outcome, resolved_method
 from dswitch.markovian.refine import Refined, first_answer, refine
 from dswitch.markovian.resolutions import Resolution, Resolutions
@@ -15,6 +16,7 @@ from dswitch.paths.walker import Walker
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.timeline import Timeline
 from dswitch.runtime.capacity import Capacity, Footprint
+from dswitch.runtime.forecast import Forecast
 from dswitch.runtime.run import Run
 from dswitch.store.schema import Json, Outcome
 
@@ -36,6 +38,15 @@ class LatticePlan:
 
     def check(self, capacity: Capacity) -> Footprint:
         return self._first.check(capacity, _ADVICE)
+
+    def forecast(self, capacity: Capacity) -> Forecast:
+        """Beside the first lattice, it counts the coarser ones that its error is estimated from."""
+        resolutions, first = self._resolutions, first_answer(self._resolutions)
+        if resolutions.pinned:
+            others = [resolutions.given_and_coarser()[1]]
+        else:
+            others = [resolutions.layout(Resolution(first.space - n, max(first.time - n, 0))) for n in (1, 2)]
+        return forecast(self._first, others, capacity)
 
     def summary(self) -> Json:
         return resolved_method(self._first, self._options)

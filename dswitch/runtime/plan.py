@@ -7,6 +7,7 @@ import numpy as np
 from dswitch.methods import Method
 from dswitch.process.dynamics import Dynamics
 from dswitch.runtime.capacity import Capacity, Footprint
+from dswitch.runtime.forecast import Forecast
 from dswitch.runtime.run import Run
 from dswitch.store.schema import Json, Outcome
 
@@ -35,6 +36,9 @@ class Plan(Protocol):
 
         Raises InputError if it does not fit.
         """
+
+    def forecast(self, capacity: Capacity) -> Forecast | None:
+        """What that same lattice or tree is expected to cost, if the scheme has a model of that."""
 
     def summary(self) -> Json:
         """The options as resolved, for that same lattice or tree."""

@@ -102,8 +102,8 @@ def across(
                     p = min(run, inner - RUN)
                     a0 = a1 = a2 = a3 = zero
                     for k in range(counts[row]):
-                        if (weight := peek(table, row * table.shape[1] + k)) != 0:
-                            w, at = splat(weight), first + k * inner + p
+                        if table[row, k] != 0:
+                            w, at = splat(table[row, k]), first + k * inner + p
                             a0, a1 = fma(w, load(source, at), a0), fma(w, load(source, at + LANES), a1)
                             a2 = fma(w, load(source, at + 2 * LANES), a2)
                             a3 = fma(w, load(source, at + 3 * LANES), a3)

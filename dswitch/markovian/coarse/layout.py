@@ -27,7 +27,7 @@ from dswitch.runtime.executor import Executor, Resources
 _TILE_VALUES = 2**20
 _LEAST_TILES, _LEAST_TILE_VALUES = 64, 2**17  # tiles are smaller on a lattice that would have fewer
 _LINE_WEIGHT = 8  # a tile is this many times as long on the last axis as on the others
-_VALUE_SECONDS = 7e-9  # for one value of a tile and its margin: P, the switch, its kinks, and R
+_VALUE_SECONDS = 11e-9  # for one value of a tile and its margin: P, the switch, its kinks, and R
 _ADD_SECONDS = 1e-9  # for one value of a share
 _TILE_PYTHON_SECONDS = 120e-6
 _COSTS_SHARE, _STREAMING_SHARE = 0.2, 0.5  # of a worker's memory
@@ -63,8 +63,8 @@ class CoarseLayout(Layout):
     def memory_without_team(self, resources: Resources) -> float:
         return self._streamed(resources)[1]
 
-    def blocks_without_team(self, resources: Resources) -> tuple[int, bool]:
-        return self._streamed(resources)[0].size, True
+    def blocks_without_team(self, resources: Resources) -> tuple[Shape, bool]:
+        return extents(self._streamed(resources)[0].largest), True
 
     @cached_property
     def _planner(self) -> "_CoarsePlanner":

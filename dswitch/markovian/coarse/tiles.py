@@ -51,8 +51,9 @@ class Tiling:
         return Partition(tuple(axes))
 
     def owned_spans(self, axis: int, span: Span) -> list[Span]:
-        ratio = self.transfer.ratios[axis]
-        return [tile for tile in self.spans[axis] if span[0] <= tile[0] // ratio < span[1]]
+        spans, ratio = self.spans[axis], self.transfer.ratios[axis]
+        first, end = (-(-edge * ratio // spans[0][1]) for edge in span)
+        return spans[first:end]
 
     def owned(self, box: Box) -> list[Box]:
         return list(itertools.product(*itertools.starmap(self.owned_spans, enumerate(box))))

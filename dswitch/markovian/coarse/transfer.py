@@ -20,8 +20,8 @@ class AxisMap:
 
     def __init__(self, band: Band, fills: Span, reads: Span) -> None:
         self.fills, self.reads = fills, reads
-        firsts, self._counts, self._table = band
-        self._firsts = firsts - reads[0]
+        firsts, self._counts, table = band
+        self._firsts, self._table = firsts - reads[0], plain(table)
 
     def apply(self, source: np.ndarray, axis: int, buffer: str | None) -> np.ndarray:
         """On an axis of a contiguous array. The result is in the thread's `buffer`, if one is named."""

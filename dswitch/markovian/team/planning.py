@@ -17,16 +17,16 @@ from dswitch.markovian.team.member import Job, PlainSwitch, Switch, tiles_of, wi
 from dswitch.markovian.team.partition import THREAD_VALUES, Partition
 from dswitch.runtime.capacity import PROCESS_BYTES
 from dswitch.runtime.executor import Resources
-from dswitch.runtime.forecast import BYTE_SECONDS, MESSAGE_SECONDS, StepCost
+from dswitch.runtime.forecast import BYTE_SECONDS, MESSAGE_SECONDS, StepCost, computing
 from dswitch.runtime.team import Member
 
 # Measured on one core, for one value: a pass and each value that it reads, a copy, and the switch.
-_PASS_SECONDS, _READ_SECONDS, _COPY_SECONDS, _SWITCH_SECONDS = 0.9e-9, 0.1e-9, 0.8e-9, 4e-9
+_PASS_SECONDS, _READ_SECONDS, _COPY_SECONDS, _SWITCH_SECONDS = 1e-9, 0.14e-9, 0.8e-9, 5.5e-9
 _PROFIT_SECONDS = 10e-9  # for one point and regime, if the profit changes with time
 _PYTHON_SECONDS = 25e-6  # of one thread's part of a pass, during which the other threads cannot run Python
 TILE_BYTES = 66  # for each value of a tile that is being switched: its results, and their copies
 _MEMORY_SHARE = 0.6  # of a worker's, at which Dask begins to spill
-_NEARLY_AS_FAST = 1.03  # a smaller team is chosen if it is
+_NEARLY_AS_FAST = 1.05  # of the teams that are, the one that sends least is chosen
 
 
 class Traffic(NamedTuple):
@@ -86,14 +86,15 @@ class Planner:
         """The fastest team that fits in the workers' memory, if any does."""
         if resources not in self._plans:
             # For each length of the longest part, the fewest parts that give it.
-            options = ({-(-n // -(-n // parts)) for parts in range(1, n + 1)} for n in self.units())
+            lengths = ({-(-n // -(-n // parts)) for parts in range(1, n + 1)} for n in self.units())
+            options = ([parts for parts in each if parts <= resources.workers] for each in lengths)
             grids = (grid for grid in itertools.product(*options) if math.prod(grid) <= resources.workers)
             plans = [self._plan(self.partition(grid), resources) for grid in sorted(grids)]
             plans = [plan for plan in plans if plan.memory <= _MEMORY_SHARE * resources.memory]
             least = min((plan.step.seconds for plan in plans), default=0.0)
             self._plans[resources] = min(
                 (plan for plan in plans if plan.step.seconds <= _NEARLY_AS_FAST * least),
-                key=lambda plan: (plan.boxes.size, plan.step.seconds),
+                key=lambda plan: (plan.step.sent, plan.boxes.size),
                 default=None,
             )
         return self._plans[resources]
@@ -144,7 +145,7 @@ class Planner:
         if scheme.dynamics.clock.time_dependent:
             point += _PROFIT_SECONDS * len(scheme.dynamics.problem.regimes) * scheme.parts
         copied = sum(often * modes * swap.window for swap, modes, often in swaps if swap.total)
-        computing = (own * point + copied * _COPY_SECONDS) / threads + share * switch.seconds
+        busy = (own * point + copied * _COPY_SECONDS) / threads + share * switch.seconds
         python = _PYTHON_SECONDS * len(passes) * threads * min(self.modes, 3) + share * switch.python
         step = StepCost(
             cores=boxes.size * min(resources.threads, max(threads, switch.tiles)),
@@ -153,8 +154,7 @@ class Planner:
             sent=8 * sum(often * modes * swap.total for swap, modes, often in swaps),
             work=scheme.lattice.size * point + share * switch.work,
             parts={
-                "computing": max(computing - python, 0.0),
-                "Python's lock": python,
+                **computing(busy, python),
                 "the network": sum(
                     often * (8 * modes * swap.most * BYTE_SECONDS + swap.messages * MESSAGE_SECONDS)
                     for swap, modes, often in swaps
