@@ -29,6 +29,8 @@ cost.default = 0.02
 """
 CASES = {
     "lattice in chunks": "name=markovian points=60 steps=48 chunk=900",
+    "lattice in a team": "name=markovian points=900 steps=48 save=3",
+    "coarse lattice": "name=markovian points=1500 steps=48 save=3 state.y.volatility=0.3",
     "refined lattice": "name=markovian tolerance=1e-3",
     "refined tree": "name=marginal tolerance=1e-4 steps=16 nodes=160 paths=60000",
     "paper's tree": "name=marginal scheme=paper steps=16 paths=200000 nodes=600",
@@ -40,7 +42,8 @@ LIMIT = 180  # seconds for one try; any longer is a hang
 
 
 def command(folder: Path, store: Path, case: str) -> list[str]:
-    settings = [f"method.{setting}" for setting in f"{CASES[case]} checkpoint=2".split()]
+    words = f"{CASES[case]} checkpoint=2".split()
+    settings = [word if word.startswith("state.") else f"method.{word}" for word in words]
     problem = str(folder / "problem.toml")
     return [sys.executable, "-m", "dswitch", "solve", problem, "-o", str(store), "--set", *settings]
 

@@ -19,6 +19,7 @@ import dswitch
 from benchmarks.timing import Line, best_times, duration, seconds
 from dswitch.cluster.launch import connect
 from dswitch.markovian import kernels, kinks, step
+from dswitch.markovian.coarse import kernels as coarse_kernels
 from dswitch.runtime.capacity import format_bytes
 from dswitch.runtime.executor import Executor
 from dswitch.runtime.graph import Graph
@@ -81,6 +82,8 @@ def _time_kernels(dask_worker: Any) -> None:
         (kernels, "smooth"),
         (kernels, "across"),
         (kernels, "along"),
+        (coarse_kernels, "across"),
+        (coarse_kernels, "along"),
         (step, "switch_into"),
         (kinks, "correct"),
     ):

@@ -3,7 +3,7 @@
     pip install -e ".[peers]"
     python scripts/benchmarks/run.py [NAME ...] [--plot FILE]
 
-Every figure is a ratio within this run. All of it takes about an hour, two cores and 25 GB of disk.
+Every figure is a ratio within this run. All of it takes about two hours, two cores and 25 GB of disk.
 """
 
 import argparse
@@ -17,7 +17,7 @@ def main() -> None:
     # Before NumPy and StOpt load. Dask's workers inherit it.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     sys.path[0] = str(Path(__file__).parents[1])
-    from benchmarks import cluster, kernels, marginal, peers
+    from benchmarks import cluster, kernels, marginal, peers, spreading
 
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -28,6 +28,7 @@ def main() -> None:
     functions = [kernels.fast_step, kernels.general_step, kernels.search, kernels.vectorised]
     functions += [marginal.grids, marginal.more_paths, marginal.thirty_states]
     functions += [cluster.start_up, cluster.overhead, cluster.two_workers, cluster.large_slice, cluster.costs]
+    functions += [spreading.many_workers, spreading.finer_lattices, spreading.counts]
     known = {"peers": partial(peers.race, options.plot)} | {
         function.__name__: function for function in functions
     }
