@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import math
 import queue
+import threading
 import time
 import uuid
 from collections.abc import Callable, Mapping
@@ -72,15 +74,7 @@ def _on_each(client: Any, addresses: list[str], function: Callable[..., Any], sh
     with dask.annotate(workers=lambda key: homes.get(key, addresses), allow_other_workers=False):
         futures = client.get(graph.tasks, list(homes), sync=False)
     try:
-        deadline = float("inf")
-        while not all(future.done() for future in futures) and time.monotonic() < deadline:
-            with contextlib.suppress(TimeoutError, distributed.CancelledError, asyncio.CancelledError):
-                distributed.wait(futures, timeout=_LOOK_SECONDS)
-                break
-            if not set(addresses) <= set(client.nthreads()):
-                break
-            if any(future.status not in ("pending", "finished") for future in futures):
-                deadline = min(deadline, time.monotonic() + _REPORT_SECONDS)
+        _wait(client, futures, addresses)
         for error in (future.exception() for future in futures if future.status == "error"):
             if not isinstance(error, TeamLostError | distributed.KilledWorker):
                 raise error
@@ -92,14 +86,28 @@ def _on_each(client: Any, addresses: list[str], function: Callable[..., Any], sh
             future.release()
 
 
+def _wait(client: Any, futures: list[Any], addresses: list[str]) -> None:
+    """Until every task has ended, a worker has left, or a while has passed since a task failed."""
+    ended, deadline = threading.Event(), math.inf
+    for future in futures:
+        future.add_done_callback(lambda _: ended.set())
+    while not all(future.done() for future in futures) and time.monotonic() < deadline:
+        if not ended.wait(_LOOK_SECONDS) and not set(addresses) <= set(client.nthreads()):
+            return
+        ended.clear()
+        if any(future.status not in ("pending", "finished") for future in futures):
+            deadline = min(deadline, time.monotonic() + _REPORT_SECONDS)
+
+
 def _gather(client: Any, futures: list[Any], addresses: list[str]) -> list[Any]:
     """A worker may still leave with its result, which could then never be computed again."""
     gathering = asyncio.run_coroutine_threadsafe(_results(client, futures), client.loop.asyncio_loop)
     try:
-        while set(addresses) <= set(client.nthreads()):
+        while True:
             with contextlib.suppress(TimeoutError):
                 return gathering.result(_LOOK_SECONDS)
-        raise TeamLostError("A worker left.")
+            if not set(addresses) <= set(client.nthreads()):
+                raise TeamLostError("A worker left.")
     finally:
         gathering.cancel()
 

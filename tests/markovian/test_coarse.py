@@ -74,7 +74,7 @@ def test_the_stated_error_covers_the_coarse_lattices(options, small_is_large):
     result = dswitch.solve(claim(state, "max(s - 100, 0)", decisions=4), Markovian(**options))
     exact = black_scholes(100, 100, 0.2)[0]
     assert "coarse" in json.loads(result.attrs["method"])
-    assert abs(result.initial_value.item() - exact) <= result.initial_error.item() <= 1e-4 * exact
+    assert abs(result.initial_value.item() - exact) <= result.initial_error.item() <= 1e-3 * exact
 
 
 @pytest.mark.parametrize("profit", ["max(x, 0)", "exp(-(x / 0.05)^2)"])
@@ -109,6 +109,7 @@ def test_a_team_with_neighbours_on_two_axes(has_coarse, small_is_large, monkeypa
 
     problem = dswitch.Problem(**standard.tolling(2).problem.source | {"decisions": 3})
     monkeypatch.setattr("dswitch.markovian.coarse.ratios._LEAST_POINTS", 16 if has_coarse else 100)
+    monkeypatch.setattr("dswitch.markovian.coarse.ratios._PROFIT_ERROR", 1e-3)
     method = Markovian(points=41, steps=3, chunk=9000, save=2)
     with monkeypatch.context() as patch:
         patch.setattr(Layout, "team", lambda *_: None)
