@@ -107,17 +107,17 @@ def test_the_same_bits_in_a_team_on_threads_and_through_the_store(
 def test_a_team_with_neighbours_on_two_axes(has_coarse, small_is_large, monkeypatch):
     from distributed import Client, LocalCluster
 
-    problem = dswitch.Problem(**standard.tolling(2).problem.source | {"decisions": 3})
+    problem = dswitch.Problem(**standard.tolling(2).problem.source | {"decisions": 2})
     monkeypatch.setattr("dswitch.markovian.coarse.ratios._LEAST_POINTS", 16 if has_coarse else 100)
     monkeypatch.setattr("dswitch.markovian.coarse.ratios._PROFIT_ERROR", 1e-3)
-    method = Markovian(points=41, steps=3, chunk=9000, save=2)
+    method = Markovian(points=49, steps=2, chunk=9000, save=2)
     with monkeypatch.context() as patch:
         patch.setattr(Layout, "team", lambda *_: None)
         expected = dswitch.solve(problem, method)
     assert ("coarse" in json.loads(expected.attrs["method"])) == has_coarse
     monkeypatch.setattr(Planner, "plan", lambda self, given: self._plan(self.partition((2, 2, 1)), given))
     monkeypatch.setattr(
-        Layout, "planner", lambda self, *_: Planner(self.scheme, self.chunk) if self.shape[0] == 41 else None
+        Layout, "planner", lambda self, *_: Planner(self.scheme, self.chunk) if self.shape[0] == 49 else None
     )
     quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (

@@ -1,6 +1,5 @@
 """How many workers a team has, where their boxes lie, and what a step then costs."""
 
-import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -85,11 +84,7 @@ class Planner:
     def plan(self, resources: Resources) -> TeamPlan | None:
         """The fastest team that fits in the workers' memory, if any does."""
         if resources not in self._plans:
-            # For each length of the longest part, the fewest parts that give it.
-            lengths = ({-(-n // -(-n // parts)) for parts in range(1, n + 1)} for n in self.units())
-            options = ([parts for parts in each if parts <= resources.workers] for each in lengths)
-            grids = (grid for grid in itertools.product(*options) if math.prod(grid) <= resources.workers)
-            plans = [self._plan(self.partition(grid), resources) for grid in sorted(grids)]
+            plans = [self._plan(self.partition(grid), resources) for grid in self._grids(resources.workers)]
             plans = [plan for plan in plans if plan.memory <= _MEMORY_SHARE * resources.memory]
             least = min((plan.step.seconds for plan in plans), default=0.0)
             self._plans[resources] = min(
@@ -123,6 +118,17 @@ class Planner:
             memory=tile * (min(tiles.size, resources.threads) * self.modes * TILE_BYTES)
             + tile * tiles.size * self.cost_bytes,
         )
+
+    def _grids(self, workers: int) -> list[Shape]:
+        """The parts on each axis that are worth trying: the fewest for each length of the longest part."""
+        grids: list[Shape] = [()]
+        for units in self.units():
+            lengths = {-(-units // parts) for parts in range(1, min(units, workers) + 1)}
+            options = sorted(-(-units // length) for length in lengths)
+            grids = [
+                (*grid, parts) for grid in grids for parts in options if math.prod(grid) * parts <= workers
+            ]
+        return grids
 
     @cached_property
     def _factors(self) -> list[tuple[Factor, int]]:
