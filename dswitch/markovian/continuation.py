@@ -58,19 +58,33 @@ class Continuation:
 
     def fill(self, out: np.ndarray, t: float, later: np.ndarray, window: Box) -> None:
         """Fill out (mode, point) for the step from t, given the values `later` (mode, *window) at its end."""
-        chains, profits = self._chains, self._profits
-        if self._timed_motion:
-            chains = [
-                chain or step.chain(self.box, t)
-                for chain, step in zip(chains, self._transitions, strict=True)
-            ]
-        if self._with_level and profits is not None:
-            profits = self._profits = self._at_new_levels(profits, t, chains)
-        if self._changing and profits is not None:
-            profits = profits.copy()
-            self._fill_profits(profits, self._changing, t, chains)
+        chains = self._chains_from(t)
+        profits = self._profits_from(t, chains)
         for modes, chain in zip(self._modes_by_motion, chains, strict=True):
             _apply(chain, modes, later, window, out, profits)
+
+    @property
+    def profits_change(self) -> bool:
+        return bool(self._changing or self._with_level)
+
+    def profits(self, t: float) -> np.ndarray | None:
+        """The expected profit (mode, point) of the step from t, or None if no regime has any."""
+        return self._profits_from(t, self._chains_from(t)) if self.profits_change else self._profits
+
+    def _chains_from(self, t: float) -> list[Chain]:
+        return [
+            chain or step.chain(self.box, t)
+            for chain, step in zip(self._chains, self._transitions, strict=True)
+        ]
+
+    def _profits_from(self, t: float, chains: list[Chain]) -> np.ndarray | None:
+        if self._with_level and self._profits is not None:
+            self._profits = self._at_new_levels(self._profits, t, chains)
+        if self._profits is None or not self._changing:
+            return self._profits
+        profits = self._profits.copy()
+        self._fill_profits(profits, self._changing, t, chains)
+        return profits
 
     def _at_new_levels(self, profits: np.ndarray, t: float, chains: Sequence[Chain]) -> np.ndarray:
         """A stock's end levels follow its limits, so even a steady profit may differ from the last date's."""

@@ -98,6 +98,10 @@ class JumpTransition(Transition):
         chain = super().chain(last.window, t, held, window_only)
         return [self._pass(chain[0].window, t + self.h / 2, self.h / 2), *chain, last]
 
+    def is_separable(self, t: float) -> bool:
+        """A jump reaches the whole of its axis, and does not smooth the value as a coarse lattice needs."""
+        return False
+
     def _moves_alone(self, a: int, t: float) -> Moves:
         if a not in self._lone:
             return super()._moves_alone(a, t)

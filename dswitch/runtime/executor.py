@@ -22,6 +22,7 @@ from dswitch.errors import InputError
 from dswitch.runtime.connection import Connection, LostWorkError
 from dswitch.runtime.graph import Graph
 from dswitch.runtime.memory import machine_memory
+from dswitch.runtime.team import Alone, run_team
 from dswitch.runtime.watch import Watch
 from dswitch.store import outages
 from dswitch.store.workspace import Memory, Workspace
@@ -139,6 +140,13 @@ class Executor:
             return function(*arguments)
         graph = Graph()
         return self.compute(graph, [graph.add(function, *arguments)])[0]
+
+    def team(self, function: Callable[..., Any], shared: object, size: int) -> list[Any]:
+        """function(shared, member) on each of `size` workers at once. Use it in `repeat_if_lost`."""
+        if self.connection is None or self.watch is None or size == 1:
+            return [self.call(function, shared, Alone())]
+        with self.connection.errors(), self.watch.running(size):
+            return run_team(self.connection.client, function, shared, size)
 
     def map(self, function: Callable[..., Any], shared: object, items: Iterable[object]) -> list[Any]:
         """function(shared, item) for each item."""
