@@ -58,14 +58,11 @@ def check(options: Namespace) -> None:
     if method["name"] == "markovian" and "tolerance" in method and not plan.method.options().get("points"):
         facts["Then"] = f"finer lattices if the tolerance of {method['tolerance']:g} needs them, and they fit"
     where = "on this machine" if options.workers is None else f"in each of {resources.workers} workers"
-    print_facts(
-        facts
-        | {
-            "Memory": f"{format_bytes(footprint.memory)} {where}",
-            "Disk": f"{format_bytes(footprint.result)} before compression",
-        }
-        | (expectation_facts(expected, resources) if expected else {})
-    )
+    facts["Memory"] = f"{format_bytes(footprint.memory)} {where}"
+    facts["Disk"] = f"{format_bytes(footprint.result)} before compression"
+    if expected:
+        facts |= expectation_facts(expected, resources)
+    print_facts(facts)
     print("\nThe problem is valid, and the plan fits.")
 
 
