@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dswitch.markovian.jump_passes import AxesMap, JumpPass, after_jump, dense, exponential
-from dswitch.markovian.lattice import Box, Lattice
+from dswitch.markovian.lattice import Axis, Box, Lattice
 from dswitch.markovian.passes import Band, Pass
 from dswitch.markovian.transition import Kind, Moves, Transition, moves_alone
 from dswitch.numerics.linear import affine
@@ -25,6 +25,7 @@ _SHORT = 0.1  # time scales: a dense matrix is made from sub-steps that are no l
 class _DenseMoves(NamedTuple):
     """`transition.Moves` from a matrix."""
 
+    axis: Axis
     matrix: np.ndarray
 
     def band(self, low: int, high: int) -> Band:
@@ -107,7 +108,7 @@ class JumpTransition(Transition):
             return super()._moves_alone(a, t)
         if a not in self._matrices:
             self._matrices[a] = self._whole_step(a)
-        return _DenseMoves(self._matrices[a])
+        return _DenseMoves(self.lattice.axes[a], self._matrices[a])
 
     def _whole_step(self, a: int) -> np.ndarray:
         """Symmetric splitting on many sub-steps, and on twice as many, extrapolated to fourth order."""

@@ -1,11 +1,8 @@
 """Solving on one lattice, in stretches that end in checkpoints."""
 
-import time
 import zlib
-from collections import Counter
-from collections.abc import Callable
 
-from dswitch.errors import InputError, RunError
+from dswitch.errors import InputError
 from dswitch.markovian.coarse.layout import CoarseLayout
 from dswitch.markovian.lattice import Shape
 from dswitch.markovian.layout import EVERY_DATE, Layout

@@ -36,6 +36,9 @@ class Kind(Enum):
 class Moves(Protocol):
     """One axis's own step."""
 
+    @property
+    def axis(self) -> Axis: ...
+
     def band(self, low: int, high: int) -> Band:
         """These rows of its matrix."""
 
@@ -67,7 +70,7 @@ class _Moves(NamedTuple):
 class _BandFactor:
     """`passes.Factor` for the moves of one axis. On the last axis they are multiplied by `scale`."""
 
-    def __init__(self, axis: int, moves: _Moves, scale: float = 1.0) -> None:
+    def __init__(self, axis: int, moves: Moves, scale: float = 1.0) -> None:
         self._axis, self._moves, self._scale = axis, moves, scale
 
     def reads(self, axis: int, span: Span) -> Span:
