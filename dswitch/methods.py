@@ -6,7 +6,11 @@ import numbers
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
 
 from dswitch.errors import InputError
 from dswitch.inputs import keys
@@ -16,6 +20,8 @@ DEFAULT_TOLERANCE = 1e-3
 _LEAST = {"steps": 1, "seed": 0, "save": 1, "chunk": 1, "checkpoint": 1, "nodes": 1, "paths": 2, "levels": 2}
 MOST_STEPS = 10**8  # about an hour on the smallest lattice
 _MOST = {"steps": MOST_STEPS, "paths": 10**11}
+
+OwnPaths: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[str] | Mapping[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +102,9 @@ class Marginal(Method):
         checkpoint: Dates between checkpoints. By default, some seconds of work.
         levels: Levels in the grid of a stock. By default, an exact grid if there is one, or else refined.
         nodes: Nodes on all dates together, shared out by the paper's rule.
-        paths: Paths on which transitions are counted and values are fitted.
+        paths: How many paths the values are fitted on. Or your own paths, in place of the states' dynamics:
+            an xarray by `time` and `path`, a pandas frame, or a Zarr, NetCDF, Parquet, Excel or CSV file.
+            For a table that needs options, a dict of `file`, `decimal`, `date_order`, `timezone`, `sheet`.
         tree: A finished store of this method on the same dynamics, whose grids are used again.
     """
 
@@ -104,8 +112,13 @@ class Marginal(Method):
     _ONLY: ClassVar = {"tuned": ("tolerance", "levels")}
 
     nodes: int | None = None
-    paths: int | None = None
+    paths: int | OwnPaths | None = None
     tree: str | os.PathLike[str] | None = None
+
+    @property
+    def path_count(self) -> int | None:
+        """`paths`, if it is a number."""
+        return self.paths if isinstance(self.paths, int) else None
 
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Markovian, Marginal)}
@@ -134,6 +147,12 @@ def from_table(table: Mapping[str, Any], dynamics: Dynamics) -> Method:
 
 def _checked(option: str, value: Any) -> Any:
     key = f"method.{option}"
+    if option == "paths" and are_own_paths(value):
+        return _own_paths(value)
+    if option == "paths" and np.ndim(value):
+        raise InputError(
+            f"{key}: an array has no names. Give an xarray with a variable for each state, by time and path."
+        )
     if option in _LEAST:
         count = keys.whole(value, key, _LEAST[option])
         if count > _MOST.get(option, math.inf):
@@ -152,6 +171,22 @@ def _checked(option: str, value: Any) -> Any:
     if option == "tree":
         raise InputError(f"{key}: expected the path or URL of a store, and found a {type(value).__name__}.")
     return keys.whole(value, key, 1)
+
+
+def are_own_paths(paths: object) -> bool:
+    """Whether a value of `method.paths` gives paths, and not their number."""
+    if isinstance(paths, str):
+        return not keys.is_numeral(paths)
+    return isinstance(paths, os.PathLike | Mapping | pd.DataFrame | xr.DataArray)
+
+
+def _own_paths(value: Any) -> Any:
+    if isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
+        table = keys.table(value, "method.paths", ("file", "decimal", "date_order", "timezone", "sheet"))
+        if not isinstance(table.get("file"), str | os.PathLike):
+            raise InputError("method.paths.file is missing. Give the name of the file of paths.")
+        return table | {"file": os.fspath(table["file"])}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _range(ends: Any, key: str) -> list[float]:

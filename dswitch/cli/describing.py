@@ -69,5 +69,7 @@ def describe_method(method: Json) -> str:
         sizes = f"{shape} points in {chunks}"
     else:
         sizes = f"{method['nodes']} nodes, {method['paths']} paths"
+        if "held_out" in method:
+            sizes += f" of your own, and {method['held_out']} more held out"
     levels = f", {method['levels']} levels" if "levels" in method else ""
     return f"{method['name']}, {method['scheme']} scheme: {method['steps']} steps, {sizes}{levels}"

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -33,6 +34,11 @@ def whole(value: object, key: str, least: int) -> int:
         if least <= number < 2**63 and number == int(number):
             return int(number)
     raise InputError(f"{key}: expected a whole number of at least {least}, and found {value!r}.")
+
+
+def is_numeral(text: str) -> bool:
+    """Whether text that could be a file's name is rather a number in quotes, however it is written."""
+    return re.fullmatch(r"[-+\d\s.,_]*(\d[eE][-+]?\d+)?", text) is not None
 
 
 def positive(value: object, key: str) -> float:

@@ -25,8 +25,8 @@ from dswitch.runtime.stretches import run_in_stretches
 from dswitch.store.schema import Json, Outcome
 
 _REFINEMENTS = 3
-_USUAL_ERROR = 2e-3  # of a tree with no tolerance, which a stock's grid should not add much to
-_SMALL_TREE_PATHS = 1024
+USUAL_ERROR = 2e-3  # of a tree with no tolerance, which a stock's grid should not add much to
+SMALL_TREE_PATHS = 1024
 _FIT_WORK = 3.0  # beside the 1 of valuing the fitted policy on fresh paths
 
 
@@ -53,7 +53,7 @@ class TreePlan:
         grid = choose_levels(
             self.dynamics.problem,
             self.method.levels,
-            tolerance or _USUAL_ERROR,
+            tolerance or USUAL_ERROR,
             partial(self._small_tree_values, run),
         )
         if grid.levels is not None:
@@ -69,7 +69,7 @@ class TreePlan:
                 advice = "A finer tree does not fit in memory or on disk."
                 break
             sizing, found = finer, self._estimate(finer, run, grid.error)
-        self._fill(sizing, run)  # an earlier try, with more memory, may have gone on to a finer tree
+        fill_tree(sizing, run)  # an earlier try, with more memory, may have gone on to a finer tree
         warning = ""
         if tolerance is not None and not found.relative(found.error) <= tolerance:
             warning = (
@@ -82,19 +82,9 @@ class TreePlan:
         )
 
     def _small_tree_values(self, run: Run, levels: int) -> np.ndarray:
-        """The fit's own initial values. Trees with the same paths differ only by their grids of levels."""
-        small = replace(self.method, levels=levels, paths=_SMALL_TREE_PATHS, nodes=None, tree=None)
-        sizing = TunedSizing(self.dynamics, small, None)
-        name = f"the fit of {sizing}"
-        if run.noted(name) is None:
-            rule, control = self._rule(sizing, run), sizing.control
-            decision = rule.at(0, rule.points(rule.walker.start(1)))
-            value = control.act(control.start(control.feasible_starts, 1), decision).value
-            run.note(name, [np.ravel(np.array(value)).tolist()])
-        return (run.noted(name) or [])[0]
-
-    def _rule(self, sizing: TunedSizing, run: Run) -> TreeRule:
-        return TreeRule(sizing.samples.walker, self.dynamics, sizing.features, self._fill(sizing, run).arrays)
+        """Trees with the same paths differ only by their grids of levels."""
+        small = replace(self.method, levels=levels, paths=SMALL_TREE_PATHS, nodes=None, tree=None)
+        return fitted_values(TunedSizing(self.dynamics, small, None), run)
 
     def _finer(self, sizing: TunedSizing, found: Estimate, tolerance: float) -> TunedSizing | None:
         """Four times the paths, or twice the steps, for whichever part of the error is too large."""
@@ -113,7 +103,7 @@ class TreePlan:
         name = f"the value of {sizing}"
         if run.noted(name) is None:
             run.bar.expect(_FIT_WORK + 1)
-            rule = self._rule(sizing, run)
+            rule = fitted_rule(sizing, run)
 
             def work(_: range) -> None:
                 found = estimate(rule, self.method.seed, sizing.paths, run.executor)
@@ -123,24 +113,38 @@ class TreePlan:
         value, fit_error, time_error = run.noted(name) or []
         return Estimate(value, fit_error, time_error, level_error)
 
-    def _fill(self, sizing: TunedSizing, run: Run) -> Tree:
-        """Make the workspace hold this tree, if it does not yet."""
-        stage = Stage(
-            str(sizing),
-            str(sizing),
-            range(sizing.dates, -1, -1),
-            tuple(f.name for f in sizing.fields),
-            _FIT_WORK,
-        )
-        if run.dates_done(stage) < len(stage.dates):
-            sizing.samples.prepare(run)
-        fitter = Fitter(sizing.trainer, sizing.control)
-        run_in_stretches(
-            run,
-            stage,
-            length=lambda: sizing.stretch(run.executor.resources),
-            work=lambda dates: fill_dates(
-                fitter, sizing.tree(run.workspace), sizing.shards, dates, run.executor
-            ),
-        )
-        return sizing.tree(run.workspace)
+
+def fill_tree(sizing: TunedSizing, run: Run) -> Tree:
+    """Make the workspace hold this tree, if it does not yet."""
+    stage = Stage(
+        str(sizing),
+        str(sizing),
+        range(sizing.dates, -1, -1),
+        tuple(f.name for f in sizing.fields),
+        _FIT_WORK,
+    )
+    if run.dates_done(stage) < len(stage.dates):
+        sizing.samples.prepare(run)
+    fitter = Fitter(sizing.trainer, sizing.control)
+    run_in_stretches(
+        run,
+        stage,
+        length=lambda: sizing.stretch(run.executor.resources),
+        work=lambda dates: fill_dates(fitter, sizing.tree(run.workspace), sizing.shards, dates, run.executor),
+    )
+    return sizing.tree(run.workspace)
+
+
+def fitted_rule(sizing: TunedSizing, run: Run) -> TreeRule:
+    return TreeRule(sizing.samples.walker, sizing.dynamics, sizing.features, fill_tree(sizing, run).arrays)
+
+
+def fitted_values(sizing: TunedSizing, run: Run) -> np.ndarray:
+    """The fit's own initial values."""
+    name = f"the fit of {sizing}"
+    if run.noted(name) is None:
+        rule, control = fitted_rule(sizing, run), sizing.control
+        decision = rule.at(0, rule.points(rule.walker.start(1)))
+        value = control.act(control.start(control.feasible_starts, 1), decision).value
+        run.note(name, [np.ravel(np.array(value)).tolist()])
+    return (run.noted(name) or [])[0]

@@ -31,6 +31,8 @@ def open_tree(dynamics: Dynamics, method: Marginal, fixed: tuple[str, ...]) -> S
             f"{place} was solved on a lattice, and holds no tree. Make one with --method marginal."
         )
     fix = "Solve without method.tree to train another."
+    if "held_out" in old:
+        raise InputError(f"{place} holds a tree that was trained on given paths. {fix}")
     if changed := record.law_differences(old["law"], record.law_of(dynamics.problem)):
         raise InputError(f"{place} holds a tree for other dynamics: {changed}. {fix}")
     dates, decisions = result.sizes["time"] - 1, dynamics.problem.decisions

@@ -16,7 +16,7 @@ from dswitch.marginal.reuse import Source
 from dswitch.marginal.tree import Tree, fields
 from dswitch.methods import Marginal
 from dswitch.numerics.sampling import shard_sizes
-from dswitch.paths.samples import BATCH, model_samples
+from dswitch.paths.samples import BATCH, Samples, model_samples
 from dswitch.paths.walker import Walker
 from dswitch.problem import record
 from dswitch.process.dynamics import Dynamics
@@ -62,7 +62,7 @@ class Sizing(ABC):
         self.dynamics, self.method, self.timeline, self.paths = dynamics, method, timeline, paths
         self.dates, self.steps = timeline.steps, timeline.steps * parts
         self.control = make_control(dynamics.problem, dynamics.problem.decisions or self.steps, method.levels)
-        self.samples = model_samples(Walker(dynamics, timeline, parts, method.levels), method.seed, paths)
+        self.samples = self._samples(Walker(dynamics, timeline, parts, method.levels))
         self.pilot = self.samples.pilot()
         self.features = self._features()
         t, y = next(iter(self.pilot.items()))
@@ -85,6 +85,9 @@ class Sizing(ABC):
 
         They depend on the method alone, so that any cluster gives the same bits.
         """
+
+    def _samples(self, walker: Walker) -> Samples:
+        return model_samples(walker, self.method.seed, self.paths)
 
     @abstractmethod
     def _features(self) -> Features: ...
@@ -206,7 +209,7 @@ class TunedSizing(Sizing):
         else:
             timeline, parts = timeline or _free_timeline(dynamics, method, source, steps), 1
         power = int(np.clip(round(math.log2(self._PATH_STEPS / timeline.steps)), *self._PATH_POWERS))
-        super().__init__(dynamics, method, source, timeline, parts, method.paths or 2**power)
+        super().__init__(dynamics, method, source, timeline, parts, method.path_count or 2**power)
 
     @property
     def shards(self) -> list[int]:

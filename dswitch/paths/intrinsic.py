@@ -7,7 +7,7 @@ different rules, and the induction runs on both and on their mean, which shows t
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,9 @@ _SOBOL_POWER = 10  # for more normals, each rule has 2 to this power of points, 
 _PATH_STEPS, _PATHS = 2e7, (256, 8192)  # for any other law, each rule has paths for this work, within these
 _FINER, _MOST_CELLS = 4, 4096  # where the grid of levels is not exact, one so many times finer is used
 
+Nodes = Callable[[Walker], tuple[np.ndarray, Iterator[np.ndarray]]]
+"""Gives the weights (rule, node), and the nodes (axis, rule and then node) at time 0 and after each step."""
+
 
 class Intrinsic(NamedTuple):
     """For each regime from which the limits can be met."""
@@ -43,22 +46,28 @@ class _Expected(NamedTuple):
     gains: np.ndarray  # by row: the profit until the next date, or at the horizon the terminal gain
 
 
-def intrinsic_value(walker: Walker) -> Intrinsic:
-    """For a problem with a stock, whose state no regime drives."""
+def intrinsic_value(walker: Walker, nodes: Nodes | None = None) -> Intrinsic:
+    """For a problem with a stock, whose state no regime drives. By default the nodes are the model's."""
+    nodes = nodes or (_gaussian_nodes if has_gaussian_law(walker.dynamics) else _paths)
     problem, control = walker.dynamics.problem, stock_control(walker.dynamics.problem, walker.levels)
-    values, error = _solve(walker, control), 0.0
+    values, error = _solve(walker, nodes, control), 0.0
     cells = min(_FINER * (len(control.levels) - 1), _MOST_CELLS)
     if not control.levels.is_exact and cells >= len(control.levels):
         finer = Walker(walker.dynamics, walker.timeline, walker.parts, cells + 1)
-        coarse, values = values, _solve(finer, stock_control(problem, cells + 1), control.feasible_starts)
+        coarse, values = (
+            values,
+            _solve(finer, nodes, stock_control(problem, cells + 1), control.feasible_starts),
+        )
         error = np.abs(values[:, 2] - coarse[:, 2])
     apart = np.abs(values[:, :2] - values[:, 2:]).sum(axis=1)
     return Intrinsic(values[:, 2], error + apart)
 
 
-def _solve(walker: Walker, control: StockControl, starts: np.ndarray | None = None) -> np.ndarray:
+def _solve(
+    walker: Walker, nodes: Nodes, control: StockControl, starts: np.ndarray | None = None
+) -> np.ndarray:
     """By (start, rule)."""
-    dates, value = list(_expectations(walker, control)), 0.0 * np.zeros(())
+    dates, value = list(_expectations(walker, nodes, control)), 0.0 * np.zeros(())
     for k in range(walker.dates, 0, -1):
         prices, costs, gains = dates.pop()
         continuation = gains + (walker.discount_over(k) * value if k < walker.dates else 0)
@@ -74,8 +83,8 @@ def _solve(walker: Walker, control: StockControl, starts: np.ndarray | None = No
     return found.value
 
 
-def _expectations(walker: Walker, control: StockControl) -> Iterator[_Expected]:
-    weights, steps = _gaussian_nodes(walker) if has_gaussian_law(walker.dynamics) else _paths(walker)
+def _expectations(walker: Walker, nodes: Nodes, control: StockControl) -> Iterator[_Expected]:
+    weights, steps = nodes(walker)
     has_profit = any(regime.profit.constant != 0 for regime in control.problem.regimes)
 
     def mean(values: np.ndarray) -> np.ndarray:
@@ -108,10 +117,7 @@ def _expectations(walker: Walker, control: StockControl) -> Iterator[_Expected]:
 
 
 def _gaussian_nodes(walker: Walker) -> tuple[np.ndarray, Iterator[np.ndarray]]:
-    """The weights (rule, node), and the nodes (axis, rule and then node) after each step.
-
-    Every date has the same normals, so that errors do not make one date look cheaper than the next.
-    """
+    """Every date has the same normals, so that errors do not make one date look cheaper than the next."""
     normals, weights = _normal_rules(int(walker.dynamics.motions[0].reached_by_noise.sum()))
     nodes = (
         affine(law.factor, normals[: law.factor.shape[1]], law.mean)
@@ -143,7 +149,7 @@ def _normal_rules(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _paths(walker: Walker) -> tuple[np.ndarray, Iterator[np.ndarray]]:
-    """As `_gaussian_nodes`, from paths in mirrored pairs."""
+    """Nodes from paths in mirrored pairs."""
     work = walker.dates * walker.parts * len(walker.dynamics.origin)
     pairs, rng = int(np.clip(_PATH_STEPS / work / 2, *_PATHS)), stream(0, "intrinsic")
 

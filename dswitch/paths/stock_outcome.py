@@ -9,7 +9,9 @@ from dswitch.paths.walker import Walker
 from dswitch.store.schema import Outcome
 
 
-def with_stock(outcome: Outcome, walker: Walker, level_error: float) -> Outcome:
+def with_stock(
+    outcome: Outcome, walker: Walker, level_error: float, intrinsic: Intrinsic | None = None
+) -> Outcome:
     """`outcome` has values for the regimes from which the limits can be met, with the grid's error
     in theirs."""
     problem = walker.dynamics.problem
@@ -19,7 +21,7 @@ def with_stock(outcome: Outcome, walker: Walker, level_error: float) -> Outcome:
     if walker.dynamics.controlled:
         intrinsic = Intrinsic(*np.full((2, len(outcome.value)), np.nan))
         remarks.append("`intrinsic_value` is NaN: it is not computed where the regime drives the state.")
-    else:
+    elif intrinsic is None:
         intrinsic = intrinsic_value(walker)
     if stuck := [name for i, name in enumerate(problem.regime_names) if i not in control.feasible_starts]:
         remarks.append(
@@ -33,6 +35,7 @@ def with_stock(outcome: Outcome, walker: Walker, level_error: float) -> Outcome:
         method=outcome.method | {"levels": max(len(control.levels), 2), "level_error": level_error},
         warning=" ".join(remarks).strip(),
         by_regime=(
+            *outcome.by_regime,
             ("intrinsic_value", by_regime(intrinsic.value, walker)),
             ("intrinsic_error", by_regime(intrinsic.error, walker)),
         ),

@@ -10,6 +10,7 @@ from dswitch.numerics.sampling import shard_sizes
 from dswitch.numerics.simd import LANES
 from dswitch.paths.duality import BoundJob, bound_shard, pool_bounds
 from dswitch.paths.rollout import by_regime, cohorts
+from dswitch.policy.held_out import held_out_bounds
 from dswitch.policy.shards import run_shards
 from dswitch.policy.simulate import path_count
 from dswitch.policy.solution import Result, Solution
@@ -54,6 +55,8 @@ def bounds(
         errors: `policy_value`, `policy_error`, `dual_value` and `dual_error`.
     """
     solution = Solution(result, problem)
+    if solution.has_own_paths:
+        return held_out_bounds(solution, paths)
     dynamics, walker, names = solution.dynamics, solution.walker, solution.problem.regime_names
     inner = _inner_samples(solution)
     paths = usual_paths(solution, inner) if paths is None else path_count(keys.whole(paths, "paths", 100))

@@ -16,6 +16,7 @@ from dswitch.inputs import keys
 from dswitch.policy import figures, simulate
 from dswitch.policy.boundaries import mesh, section
 from dswitch.policy.decide import decision
+from dswitch.policy.given import kept_paths
 from dswitch.policy.solution import Solution
 
 if TYPE_CHECKING:
@@ -64,7 +65,8 @@ class Picture:
         # The indices of the one or two states that are drawn, and the point where the others are held.
         self.drawn, self.base = section(solution, states, at)
         self.rule = solution.rule(client=client)
-        simulation = simulate.run(solution, self.rule, _PATHS, None, client, progress=True)
+        paths = kept_paths(solution) if solution.has_own_paths else _PATHS
+        simulation = simulate.run(solution, self.rule, paths, None, client, progress=True)
         self.simulation = simulation.sel(regime=self.first_regime)
         self.times = self.simulation["date" if "date" in self.simulation.coords else "time"]
         self.colours = _colours(len(regimes))

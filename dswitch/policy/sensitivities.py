@@ -61,6 +61,7 @@ def sensitivities(
         `sensitivity` and its `standard_error` by `regime` and `parameter`.
     """
     solution = Solution(result, problem)
+    solution.require_model("sensitivities", "Change the paths or the problem a little, and solve again.")
     problem = solution.problem
     if curve is not None and parameters is not None:
         raise InputError("sensitivities: give a curve or parameters, in a call for each.")

@@ -12,10 +12,11 @@ from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import keys
 from dswitch.inputs.table import Options
 from dswitch.numerics.sampling import Moments, shard_sizes, stream
+from dswitch.paths.given.opening import refuse_options
 from dswitch.paths.rollout import by_regime, cohorts, rollout
 from dswitch.paths.rule import Rule
 from dswitch.paths.sources import Given, GivenPaths, Interval, ModelPaths, PathSource
-from dswitch.policy.given import read_paths, refuse_options
+from dswitch.policy.given import read_paths
 from dswitch.policy.shards import run_shards
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
@@ -83,7 +84,8 @@ def simulate(
         result: From `solve`, or its store.
         paths: A number of fresh paths, or your own: an xarray with a variable for each state, by `time`
             and `path`, or a table with those columns, or with a column for each path. The table is a CSV,
-            .xlsx or Parquet file, or a pandas frame. Leave out the states that the regime drives.
+            .xlsx or Parquet file, or a pandas frame. The xarray may be in a Zarr store or a
+            NetCDF file. Leave out the states that the regime drives.
         seed: By default the result's. The paths are independent of those that it was fitted on.
         client: A `distributed.Client`. By default the current one, or else this machine's cores.
         problem: The problem, if it has callables and was solved in another process.
@@ -105,6 +107,7 @@ def simulate(
     # Before the rule is made, since that may solve a lattice again.
     if isinstance(paths, numbers.Real):
         refuse_options(options)
+        solution.require_model("simulate", "Give the paths to run it on, with paths= or --paths FILE.")
         paths = path_count(paths, len(solution.problem.regimes))
     else:
         paths = read_paths(paths, solution, options)

@@ -1,25 +1,24 @@
 """From a result, or its store, back to the problem and a rule that can be asked at any point."""
 
 import json
-import math
-import numbers
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from datetime import UTC
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dswitch.errors import InputError, SolverWarning
-from dswitch.inputs import dates, keys
+from dswitch.inputs import keys
 from dswitch.paths.rule import Rule
 from dswitch.paths.walker import Walker
 from dswitch.policy.again import execute_in_memory
 from dswitch.problem import record
 from dswitch.problem.model import Problem
+from dswitch.problem.times import model_time
 from dswitch.process.dynamics import Dynamics
+from dswitch.process.given import GivenDynamics
 from dswitch.process.timeline import Timeline
 from dswitch.schemes import solved_method
 from dswitch.store.failures import damaged
@@ -54,7 +53,8 @@ class Solution:
         except TypeError as error:
             raise damaged("The result", [f"its problem has a garbled key ({error})"]) from error
         self.has_own_problem = problem is not None
-        self.dynamics = Dynamics(self.problem)
+        self.has_own_paths = "held_out" in self.method
+        self.dynamics = (GivenDynamics if self.has_own_paths else Dynamics)(self.problem)
         self.solved = solved_method(result, self.method, self.dynamics)
         self.space = self.solved.space
         self.dates = self.problem.decisions or self.method["steps"]
@@ -83,35 +83,19 @@ class Solution:
         counts = self.timeline.position(self.result["time"].values)
         return np.rint(counts[np.abs(counts - np.rint(counts)) < 1e-6]).astype(int).tolist()
 
-    def time(self, when: object, anywhere: bool = False) -> float:
-        """Model time, from a number or, if the problem has a `start`, a date."""
-        horizon, start = self.problem.horizon, self.problem.start
-        if isinstance(when, xr.DataArray | np.ndarray) and when.ndim == 0:
-            when = np.asarray(when)[()]
-        if not isinstance(when, numbers.Real):
-            if start is None:
-                raise InputError(
-                    f"time: expected a number, since the problem has no start date, and found {when!r}."
-                )
-            zone = start.tzinfo
-            if isinstance(when, np.datetime64):  # as the result's own dates are
-                when, zone = when.astype("datetime64[us]").item(), zone and UTC
-            try:
-                moment = dates.parse_start(when)
-            except InputError:
-                raise InputError(
-                    f"time: {when!r} is neither a number nor a date such as 2027-01-31."
-                ) from None
-            if moment.tzinfo and not zone:
-                raise InputError(
-                    f"time: {when} has a time zone, and the problem's start has none. Remove it."
-                )
-            when = dates.model_time(moment if moment.tzinfo else moment.replace(tzinfo=zone), start)
-        if anywhere:
-            return float(when)
-        if not -1e-9 <= float(when) / horizon <= 1 + 1e-9:
-            raise InputError(f"time is {when:g}, outside the problem's span. Give one from 0 to {horizon:g}.")
-        return min(max(float(when), 0.0), horizon)
+    def time(self, when: object) -> float:
+        """Model time within the problem's span, from a number or, if the problem has a `start`, a date."""
+        t, horizon = model_time(self.problem, when), self.problem.horizon
+        if not -1e-9 <= t / horizon <= 1 + 1e-9:
+            raise InputError(f"time is {t:g}, outside the problem's span. Give one from 0 to {horizon:g}.")
+        return min(max(t, 0.0), horizon)
+
+    def require_model(self, tool: str, fix: str) -> None:
+        """Refuse what needs fresh paths, if the result was trained on the user's own."""
+        if self.has_own_paths:
+            raise InputError(
+                f"{tool}: this result was trained on given paths, so it has no model for fresh ones. {fix}"
+            )
 
     def date(self, when: object) -> int:
         """The nearest decision date."""
@@ -137,15 +121,9 @@ class Solution:
             positive = self.dynamics.log[a] and state.low <= 0
             good = np.isfinite(x) & (x > 0 if positive else x >= state.low) & (x <= state.high)
             if not good.all():
-                rules = ["finite"]
-                if positive:
-                    rules.append("above 0")
-                elif state.low > -math.inf:
-                    rules.append(f"at least {state.low:g}")
-                if state.high < math.inf:
-                    rules.append(f"at most {state.high:g}")
                 raise InputError(
-                    f"{key}.{state.name} has the value {x[~good][0]:g}. It must be {' and '.join(rules)}."
+                    f"{key}.{state.name} has the value {x[~good][0]:g}. "
+                    f"It must be {state.allowed(self.dynamics.log[a])}."
                 )
             found.append(x)
         return found

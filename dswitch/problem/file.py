@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dswitch import examples
 from dswitch.errors import InputError, SolverWarning, suggestion
+from dswitch.inputs import keys
 from dswitch.inputs.text import read_toml
 from dswitch.problem.model import Problem
 from dswitch.problem.overrides import anchor_curves, override
@@ -20,11 +21,7 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, object] | None 
     """
     path = _find(source)
     content = read_toml(path)
-    # The method's paths in the file are relative to it, but one in an override is not.
-    method = content.get("method")
-    for key in ("quantizer", "tree"):
-        if isinstance(method, dict) and isinstance(method.get(key), str) and "://" not in method[key]:
-            method[key] = str(path.parent / Path(method[key]).expanduser())
+    _anchor_method(content.get("method"), path.parent)
     for key, value in (overrides or {}).items():
         override(content, key, value)
     anchor_curves(content, path.parent)
@@ -33,6 +30,18 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, object] | None 
     for doubt in doubts_about_unused(problem.names.unused(), content):
         warnings.warn(doubt, SolverWarning, stacklevel=2)
     return problem
+
+
+def _anchor_method(method: object, folder: Path) -> None:
+    """The method's files are relative to the problem's file, but one in an override is not."""
+    if not isinstance(method, dict):
+        return
+    places = [(method, "quantizer"), (method, "tree"), (method.get("paths"), "file")]
+    if isinstance(method.get("paths"), str) and not keys.is_numeral(method["paths"]):
+        places.append((method, "paths"))
+    for table, key in places:
+        if isinstance(table, dict) and isinstance(table.get(key), str) and "://" not in table[key]:
+            table[key] = str(folder / Path(table[key]).expanduser())
 
 
 def _find(source: str | os.PathLike[str]) -> Path:

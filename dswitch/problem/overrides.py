@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import xarray as xr
 
 from dswitch.errors import InputError
 from dswitch.inputs import keys
@@ -42,7 +43,7 @@ def override(content: dict[str, Any], key: str, value: object) -> None:
 
 def copied(value: Any) -> Any:
     """A copy that shares no table with the original."""
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
         return {key: copied(entry) for key, entry in value.items()}
     return value.copy() if isinstance(value, list | pd.Series) else value
 

@@ -25,6 +25,17 @@ class State:
     low: float  # the limits at which it is held, or -inf and inf
     high: float
 
+    def allowed(self, is_logged: bool) -> str:
+        """Its possible values, in words that follow "It must be"."""
+        rules = ["finite"]
+        if is_logged and self.low <= 0:
+            rules.append("above 0")
+        elif self.low > -math.inf:
+            rules.append(f"at least {self.low:g}")
+        if self.high < math.inf:
+            rules.append(f"at most {self.high:g}")
+        return " and ".join(rules)
+
 
 @dataclass(frozen=True)
 class Regime:

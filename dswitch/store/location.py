@@ -142,6 +142,20 @@ class Location:
         }
 
     @_request
+    def stamps(self) -> dict[str, str]:
+        """For each file at any depth, what changes when it is written: its size, and its time or its tag."""
+        if self.local:
+            found = {name: os.stat(self.path(name)) for name, _ in _local_sizes(self.url)}
+            return {name: f"{facts.st_size} {facts.st_mtime_ns}" for name, facts in found.items()}
+        with self._remote() as files:
+            prefix, listed = files._strip_protocol(self.url), files.find(self.url, detail=True)
+        marks = ("ETag", "etag", "generation", "LastModified", "mtime", "created")
+        return {
+            path.removeprefix(prefix): f"{entry['size']} {next((entry[m] for m in marks if m in entry), '')}"
+            for path, entry in listed.items()
+        }
+
+    @_request
     def free_bytes(self) -> float:
         if not self.local:
             return math.inf

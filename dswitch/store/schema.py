@@ -30,6 +30,7 @@ SWEEP = "sweep"  # the entry of a sweep's request that holds its keys and values
 KEPT_CASES = "cases"  # the folder of a sweep's whole results
 RUNNING_CASES = ".cases"  # and that of the checkpoints of its large cases, if they are not kept
 TREE = "tree"  # the group of grids and transition counts
+GIVEN_PATHS = "solver_paths"  # in a result that was trained on the user's own
 # Arrays by date and entry, which are written only as far as each date has entries.
 SPARSE = (f"{TREE}/origin", f"{TREE}/target", f"{TREE}/count")
 # The attributes that the root's seal covers. A later format may add to them, and this one may not.
@@ -45,6 +46,8 @@ DESCRIPTIONS = {
     "policy": "Index of the regime to be in; -1 where there is no point",
     "initial_value": "Value at the initial state",
     "initial_error": "Estimated absolute error of initial_value; NaN if none was made",
+    "initial_standard_error": "Standard error of initial_value, a mean over held-out paths",
+    "solver_paths": "The first held-out paths, with the logarithm of each state in the method's `log`",
     "weight": "Share of paths in the node's cell",
     "distortion": "Mean squared distance to the nearest node, in standardised coordinates",
     "solver_continuation": "Value of each mode if no switch is made at the date",
@@ -141,7 +144,7 @@ class Outcome(NamedTuple):
     coords: dict[str, Any]
     method: Json  # as resolved
     warning: str = ""
-    by_regime: tuple[tuple[str, np.ndarray], ...] = ()  # more variables, from STOCK_DESCRIPTIONS
+    by_regime: tuple[tuple[str, np.ndarray], ...] = ()  # more variables, which have descriptions here
 
 
 def elapsed(times: np.ndarray) -> np.ndarray:
