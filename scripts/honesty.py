@@ -9,7 +9,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import contracts
 import hard_problems
+import jump_problems
 import numpy as np
 from references import finite_differences, paper_form
 from scipy import integrate, stats
@@ -241,7 +243,7 @@ EASY_KINDS: list[Callable[[Random], Case]] = [
     spread,
     costless,
 ]
-KINDS = EASY_KINDS + hard_problems.KINDS
+KINDS = EASY_KINDS + hard_problems.KINDS + jump_problems.KINDS + contracts.KINDS
 BUDGET = 2e9  # so that a problem which cannot meet its tolerance says so within seconds
 
 

@@ -57,7 +57,7 @@ def _read(path: Path, columns: set[str]) -> pd.DataFrame | None:
             if set(first.decode("utf-8-sig").strip().split(",")) != columns:
                 return None
             numbers = dict.fromkeys(columns - {"path"}, "float64")
-            frame = pd.read_csv(file, dtype={**numbers, "path": "category"}, float_precision="round_trip")
+            frame = pd.read_csv(file, dtype={**numbers, "path": "category"})
     except (OSError, ValueError, ImportError):
         return None
     return frame if isinstance(frame.index, pd.RangeIndex) else None  # rows were longer than the header

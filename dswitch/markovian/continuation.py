@@ -1,7 +1,8 @@
 """The continuation value on one block: C_i(x) = E[profit of i over the step + discounted v_i(X') | X = x]."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,7 +16,28 @@ from dswitch.process.points import Points
 
 _CACHED = 2**16  # values that a chain takes at a time, so that its passes stay in the processor's cache
 
+_KEPT_BYTES = 2**26  # of the chains to a leap's parts. A leap may have thousands, so the rest are made again.
+
 Chain = list[Pass]
+
+
+class _PartChains:
+    """Under one motion, the chains from a date to the end of each part of its leap, but the last."""
+
+    def __init__(self, scheme: Scheme, box: Box, h: float, motion: int) -> None:
+        self._scheme, self._box, self._h, self._motion = scheme, box, h, motion
+        self._kept: list[Chain] = []
+        self._parts, self.window, size = range(1, scheme.parts), box, 0
+        for chain in map(self._make, self._parts):
+            self.window, size = union(self.window, chain[0].window), size + _nbytes(chain)
+            if size <= _KEPT_BYTES:
+                self._kept.append(chain)
+
+    def __iter__(self) -> Iterator[Chain]:
+        return itertools.chain(self._kept, map(self._make, self._parts[len(self._kept) :]))
+
+    def _make(self, part: int) -> Chain:
+        return self._scheme.operators(part / self._scheme.parts * self._h)[self._motion].chain(self._box, 0.0)
 
 
 class Continuation:
@@ -44,7 +66,7 @@ class Continuation:
             for i in {*self._changing, *self._with_level}
             if dynamics.earnings.deterministic_axes(i) and not self._timed_motion
         }
-        self._part_chains: dict[int, list[Chain]] = {}
+        self._part_chains: dict[int, _PartChains] = {}
         self._profits = np.zeros((len(scheme.modes), math.prod(extents(box)))) if paying else None
         if self._profits is not None:
             steady = [i for i in paying if i not in self._changing]
@@ -54,7 +76,7 @@ class Continuation:
 
     @property
     def nbytes(self) -> int:
-        return sum(getattr(step, "nbytes", 0) for chain in self._chains for step in chain)
+        return sum(map(_nbytes, self._chains))
 
     def fill(self, out: np.ndarray, t: float, later: np.ndarray, window: Box) -> None:
         """Fill out (mode, point) for the step from t, given the values `later` (mode, *window) at its end."""
@@ -110,32 +132,33 @@ class Continuation:
         for i in regimes:
             g, held = dynamics.motion_of[i], tuple(dynamics.earnings.deterministic_axes(i))
             if held:
-                ahead = [self._held_chains.get(i) or self._transitions[g].chain(self.box, t, held)]
+                whole = self._held_chains.get(i) or self._transitions[g].chain(self.box, t, held)
             else:
-                ahead = [*self._part_way(g), chains[g]]
+                whole = chains[g]
             levels = self._profit_levels(t) if i in self._with_level else None
-            earned = self._expected_profit(i, t, ahead, levels)
+            earned = self._expected_profit(i, t, whole, levels)
             profits[self.scheme.modes.regime == i] = earned[-1]
             if levels is not None:  # the last rows have each regime's profit at each level
                 first = len(profits) - (len(dynamics.problem.regimes) - i) * len(levels)
                 profits[first : first + len(levels)] = earned
 
-    def _expected_profit(self, i: int, t: float, ahead: list[Chain], levels: np.ndarray | None) -> np.ndarray:
+    def _expected_profit(self, i: int, t: float, whole: Chain, levels: np.ndarray | None) -> np.ndarray:
         """Regime i's discounted profit (level, point) over the step, by the trapezoid rule on each of its
         parts.
 
-        `ahead` has the chains from t to the end of each part.
+        `whole` is the chain from t to the step's end.
         """
         scheme, dynamics = self.scheme, self.scheme.dynamics
         h, timed = self.h / scheme.parts, "t" in dynamics.problem.regimes[i].profit.uses
         start, end = dynamics.earnings.weights(h)
         end *= math.exp(dynamics.problem.discount * h)  # a chain brings its own discount
-        box = scheme.lattice.grown(union(self.box, *(chain[0].window for chain in ahead)), kinks.MARGIN)
+        part_way = self._part_way(dynamics.motion_of[i])
+        box = scheme.lattice.grown(union(part_way.window, whole[0].window), kinks.MARGIN)
         rates = self._rates(i, box, t, h, levels)
         earned = (start * _on(rates[0], self.box, box)).reshape(rates.shape[1], -1)
         if not end:
             return earned
-        for j, chain in enumerate(ahead, 1):
+        for j, chain in enumerate(itertools.chain(part_way, [whole]), 1):
             window = chain[0].window
             weighted = end * _on(rates[-1], window, box)
             if j < scheme.parts:
@@ -146,13 +169,9 @@ class Continuation:
             earned = total
         return earned
 
-    def _part_way(self, g: int) -> list[Chain]:
-        """Under motion g, the chains from a date to the end of each part of its leap, but the last."""
+    def _part_way(self, g: int) -> _PartChains:
         if g not in self._part_chains:
-            shares = np.arange(1, self.scheme.parts) / self.scheme.parts
-            self._part_chains[g] = [
-                self.scheme.operators(share * self.h)[g].chain(self.box, 0.0) for share in shares
-            ]
+            self._part_chains[g] = _PartChains(self.scheme, self.box, self.h, g)
         return self._part_chains[g]
 
     def _rates(self, i: int, box: Box, t: float, h: float, levels: np.ndarray | None) -> np.ndarray:
@@ -179,6 +198,10 @@ class Continuation:
         if (profit.rough or profit.opaque) and (axes := smoothed_axes(scheme, [profit])):
             rates = kinks.band_limited(rates, rate, lattice, box, axes, every_step=i in self._changing)
         return np.broadcast_to(rates.reshape(*shape[:2], *rates.shape[1:]), shape)
+
+
+def _nbytes(chain: Chain) -> int:
+    return sum(getattr(step, "nbytes", 0) for step in chain)
 
 
 def _on(rows: np.ndarray, box: Box, outer: Box) -> np.ndarray:

@@ -117,3 +117,11 @@ def test_the_planned_halo_is_the_real_one(kind):
     assert (real <= layout._halo[:-1]).all()
     if kind not in ("general", "timed"):  # in which other points reach further than the middle one
         assert (layout._halo[:-1] <= 1.6 * real).all()
+
+
+def test_the_parts_of_a_leap_give_the_same_bits_whether_or_not_their_chains_are_kept(monkeypatch):
+    problem = plant(regime={"off": {}, "on": {"profit": "x - 0.4 * t"}})
+    method = dswitch.Markovian(points=60, steps=60)
+    kept = dswitch.solve(problem, method)
+    monkeypatch.setattr("dswitch.markovian.continuation._KEPT_BYTES", 10_000)
+    assert_same_bits(dswitch.solve(problem, method), kept)

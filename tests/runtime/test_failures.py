@@ -40,7 +40,7 @@ def watched(folder):
         frame, callers = sys._getframe(), set()
         while frame := frame.f_back:
             callers.add(frame.f_code.co_name)
-        if callers & {"_step", "step", "sums"} and (folder / "store/.work/progress.json").exists():
+        if callers & {"run_member", "step", "sums"} and (folder / "store/.work/progress.json").exists():
             with (folder / "log").open("a") as log:
                 print(t, file=log)
             if 0.3 < t < 0.45 and (folder / "armed").exists():

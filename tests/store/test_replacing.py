@@ -28,12 +28,12 @@ def test_a_refused_run_loses_nothing(solved, two_workers, monkeypatch):
     before = snapshot(solved)
     with pytest.raises(InputError, match="does not fit"):
         dswitch.solve(
-            plant(),
+            plant(decisions=None),
             dswitch.Markovian(points=10**6, steps=12 * 10**4, save=10**5),
             store=solved,
             overwrite=True,
         )
-    monkeypatch.setattr("dswitch.runtime.executor.__version__", "0.0.1")
+    monkeypatch.setattr("dswitch.runtime.connection.__version__", "0.0.1")
     with pytest.raises(InputError, match="same version"):
         dswitch.solve(plant(), store=solved, client=two_workers, overwrite=True)
     assert snapshot(solved) == before

@@ -73,7 +73,8 @@ def _earned(rule: Rule, source: CopiedPaths) -> tuple[np.ndarray, np.ndarray]:
     control, profit, expected = rule.control, np.zeros(()), np.zeros(())
     for date in rollout(rule, source, control.feasible_starts):
         if date.k == 0:
-            expected = np.asarray(control.act(date.held, date.decision).value)
+            value = date.action.value
+            expected = date.held.pick(date.decision.value) if value is None else value
         earned = control.payment(date.action, date.points, date.k, rule.walker.time(date.k))
         if date.interval is not None:
             earned = earned + control.profit(

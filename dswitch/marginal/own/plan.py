@@ -121,7 +121,7 @@ class OwnTreePlan:
         shape = (len(self._held.dates.rows), len(self.dynamics.origin))
         paths = min(len(self._held.paths), _KEPT_PATHS, max(_KEPT_VALUES // (shape[0] * shape[1]), 2))
         field = Field(GIVEN_PATHS, ("time", "solver_state", "solver_path"), (*shape, paths), (*shape, paths))
-        stage = Stage("some held-out paths", "held-out paths", range(1), (field.name,), work=0.0)
+        stage = Stage("some held-out paths", "held-out paths", range(1), (field.name,))
         run_in_stretches(
             run, stage, lambda: 1, lambda _: run.executor.call(_keep, self._held, run.workspace.array(field))
         )

@@ -17,7 +17,7 @@ from dswitch.process.dynamics import Dynamics
 class OwnSizing(TunedSizing):
     """On the first `method.paths` of the paths that are `fitted`."""
 
-    _SPARSENESS = 24  # a path has one sample and no mirror image, so a cell needs many more of them
+    _SPARSENESS = 12  # a path has one sample and no mirror image, so a cell needs more of them
 
     def __init__(
         self, dynamics: Dynamics, method: Marginal, fitted: Copy, pilot: dict[float, np.ndarray]

@@ -49,7 +49,7 @@ def random_contract(rng):
     return store(stock, dates, regime=regimes, cost=cost)
 
 
-def enumerated(problem, unit=1.0, points=401):
+def enumerated(problem, unit=1.0, points=1201):
     """By starting regime: every regime and every multiple of `unit` is tried, at each date and level.
 
     It is for the state of `store`, and for profits that depend on the level alone.
@@ -84,3 +84,26 @@ def enumerated(problem, unit=1.0, points=401):
                     now[i, n] = np.maximum(now.get((i, n), -np.inf), value)
         later = {key: step @ value for key, value in now.items()}
     return np.array([now.get((i, round(stock.initial / unit)), x * np.nan)[points // 2] for i in regimes])
+
+
+def switched_store(rng):
+    problem = random_contract(rng)
+    return problem, enumerated(problem)
+
+
+def free_store(rng):
+    """Any amount within its rates, which are multiples of a tenth, so that the exact grid is a large one."""
+    size, into, out = rng.integers(20, 70), rng.integers(4, 17), rng.integers(4, 23)
+    stock = {
+        "initial": rng.integers(size) / 10,
+        "max": size / 10,
+        "final": [0, size / 10] if rng.random() < 0.5 else [size // 3 / 10, size // 2 / 10],
+        "move": [-out / 10, into / 10],
+        "buy": f"5.1 + x + {rng.uniform(0, 1):.3f} * sin(t)",
+        "sell": f"5 + x + {rng.uniform(0, 1):.3f} * sin(t)",
+    }
+    problem = store(stock, dates=12)
+    return problem, enumerated(problem, unit=0.1)
+
+
+KINDS = [switched_store, free_store]
