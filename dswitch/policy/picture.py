@@ -29,6 +29,7 @@ INCHES = (12, 7)
 _MOST_REGION_PANELS = 6
 _MOST_LEGEND_COLUMNS = 8
 _MOST_STATES_NAMED = 6  # in the legend's note on the slice
+_MOST_TIME_TICKS = 6
 _PATHS = 2000
 _VALUE_POINTS = 200  # along the curve of values
 REGION_POINTS = 240  # along each state of a switching region
@@ -215,6 +216,8 @@ class Picture:
             locator = AutoDateLocator(maxticks=8, minticks=3)
             axes.xaxis.set_major_locator(locator)
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        else:
+            axes.locator_params(axis="x", nbins=_MOST_TIME_TICKS)
 
 
 def _colours(regimes: int) -> list[Any]:
