@@ -5,6 +5,7 @@ command must be ready for Ctrl-C before that.
 """
 
 import importlib
+import sys
 
 from dswitch.version import __version__
 
@@ -72,3 +73,7 @@ def __getattr__(name: str) -> object:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
+
+
+if "IPython" in sys.modules and (_shell := sys.modules["IPython"].get_ipython()) is not None:
+    importlib.import_module("dswitch.notebook").register(_shell)

@@ -53,6 +53,7 @@ def solve(
 
     Returns:
         `value` and `policy` by time, regime and state, and `initial_value` and `initial_error` by regime.
+        With a stock, the first two are by its level too, and `move` and `intrinsic_value` are added.
 
     Raises:
         InputError: For bad input or a damaged store, with its place, its cause and the fix.

@@ -1,11 +1,11 @@
 import re
-import shlex
 from pathlib import Path
 
+import pages
 import pytest
 
 import dswitch
-from dswitch import methods
+from dswitch import examples, methods
 
 ROOT = Path(__file__).parents[1]
 
@@ -14,25 +14,38 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.S | re.M)
 
 
+def largest_numbers(text):
+    """Of each output on a page, but for its dates and the lines on how it was computed."""
+    found = []
+    for output in re.findall(r"^```text\n(.*?)^```", text, re.S | re.M):
+        output = re.sub(r"^(Method|Time|Memory|Disk):.*|\d{4}-\d\d-\d\d|\d+ paths", "", output, flags=re.M)
+        found.append(max(map(float, re.findall(r"\d+\.?\d*(?:e[-+]\d+)?", output))))
+    return found
+
+
 @pytest.mark.filterwarnings("error::dswitch.errors.SolverWarning")
-def test_the_tutorial(cli):
-    names = {}
-    for language, code in blocks("docs/tutorial.md"):
-        if language == "python":
-            exec(code, names)
-        elif language == "sh":
-            for line in code.splitlines():
-                status, _, err = cli(*shlex.split(line)[1:])
-                assert status == 0 and "warning" not in err, (line, err)
-        else:
-            Path({"csv": "forward.csv", "toml": "peaker.toml"}[language]).write_text(code)
-    assert Path("peaker.png").exists() and "again" in names
+@pytest.mark.parametrize("page", pages.PAGES)
+def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / page).read_text(encoding="utf-8")
+    if page == "docs/storage.md":  # whose bounds, deltas and picture take too long for the suite
+        text = text[: text.index("`Intrinsic`")]
+    if page == "README.md":  # whose commands the tutorial runs too
+        text = re.sub(r"^dswitch (bounds|plot) .*\n|^dswitch\.plot.*\n", "", text, flags=re.M)
+    shown = largest_numbers(text)
+    assert shown and largest_numbers(pages.run(text)) == pytest.approx(shown, rel=0.02)
+    assert "warning" not in capsys.readouterr().err
+    assert all(Path(picture).exists() for picture in re.findall(r"^dswitch plot .* -o (\S+)", text, re.M))
 
 
-def test_the_readmes_problem(cli):
-    Path("plant.toml").write_text(dict(blocks("README.md"))["toml"])
-    assert cli("solve", "plant.toml", "-o", "plant.zarr")[0] == 0
-    exec(dict(blocks("README.md"))["python"], {})
+def test_the_gallery_has_every_example():
+    page = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^## (.*)", page, re.M)) == sorted(examples.names())
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert {*re.findall(r":: dswitch\.(\w+)", page), "__version__"} == set(dswitch.__all__)
 
 
 def test_the_example_of_callables(tmp_path, monkeypatch):

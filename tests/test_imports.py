@@ -7,9 +7,9 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "dswitch"
 ORDER = [
-    *("version", "errors", "numerics", "inputs", "quantization", "examples", "problem", "process", "control"),
-    *("methods", "store", "runtime", "cluster", "paths", "markovian", "marginal", "schemes", "solver"),
-    *("sweeps", "policy", "cli"),
+    *("version", "errors", "markup", "numerics", "inputs", "quantization", "examples", "problem", "process"),
+    *("control", "methods", "store", "runtime", "cluster", "paths", "markovian", "marginal", "schemes"),
+    *("solver", "sweeps", "policy", "cli", "notebook"),
 ]
 # The two methods know nothing of each other, and an induction nothing of tasks or checkpoints.
 APART = {"marginal": {"dswitch.markovian"}}

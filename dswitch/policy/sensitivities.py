@@ -40,9 +40,8 @@ def sensitivities(
 
     For a curve or parameters, the policy's own choices are valued again under a small change either way,
     on one set of fresh paths. For the states, on a tuned lattice it is the slope of the value. Otherwise the
-    policy is valued from either side of the
-    initial state on the same fresh paths; an optimal policy's own change counts only at second order.
-    At a limit of the state the difference is one-sided.
+    policy is valued from either side of the initial state on the same fresh paths; an optimal policy's own
+    change counts only at second order. At a limit of the state the difference is one-sided.
 
     Args:
         result: From `solve`, or its store.

@@ -86,7 +86,7 @@ class StockPicture(Picture):
         self._label_time(axes)
 
     def _price_on_path(self) -> tuple[str, np.ndarray]:
-        """A label and values by date: `sell`, or `buy` if only that varies, or else the state that is drawn."""
+        """A label, and values by date: of `sell`, or `buy` if only that varies, or else the drawn state."""
         stock, walker = self.control.stock, self.rule.walker
         states = self.sample["state"].values[self.shown][:-1]  # nothing is traded at the horizon
         for side, label, price in ((1, "sell price", stock.sell), (0, "buy price", stock.buy)):

@@ -16,7 +16,12 @@ from dswitch.problem.slips import doubts_about_unused
 def load(source: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Problem:
     """Read a problem from a TOML file, or take a bundled example by name.
 
-    `overrides` replaces dotted keys of the file, as in `{"state.x.initial": 2.5}`.
+    Args:
+        source: The file's path, or a name that `dswitch examples` lists, such as "storage".
+        overrides: New values for dotted keys of the file, as in `{"state.x.initial": 2.5}`.
+
+    Raises:
+        InputError: If the file cannot be read or has a bad key, with the place, the cause and the fix.
     """
     path = _find(source)
     content = read_toml(path)

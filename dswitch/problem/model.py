@@ -17,6 +17,7 @@ from dswitch.problem import slips
 from dswitch.problem.coefficients import Coefficient, Scope
 from dswitch.problem.curve_keys import read_curve
 from dswitch.problem.curves import Curve
+from dswitch.problem.display import problem_html
 from dswitch.problem.jumps import Jump, read_jump
 from dswitch.problem.names import Names
 from dswitch.problem.operations import CONSTANTS, Values
@@ -43,17 +44,45 @@ _STOCK_RESULT_NAMES = {"move", "intrinsic_value", "intrinsic_error"}  # only a p
 class Problem:
     """An optimal switching problem. The arguments are the problem file's keys; tables are dicts.
 
+    A state moves at random. In each regime the owner earns a profit per unit of time, and a switch between
+    regimes has a cost. The value is the largest expected, discounted total.
+
     A coefficient is a number, an expression, or a callable whose arguments are named after the states,
     `t`, parameters, definitions or curves. It is given NumPy arrays (`t` is a float).
 
-    >>> put = Problem(
-    ...     horizon=1.0, discount=0.06, decisions=50,
-    ...     state={"s": {"initial": 36.0, "drift": "0.06 * s", "volatility": lambda s: 0.2 * s}},
-    ...     regime={"holding": {}, "exercised": {}},
-    ...     cost={"holding": {"exercised": lambda s: -np.maximum(40 - s, 0)}},
-    ... )
-
     Only the constructor and `replace` are public.
+
+    Args:
+        horizon: The length of the problem.
+        state: By name, each state's `initial`, `drift`, `volatility`, `scale`, `min` and `max`.
+        regime: By name, each regime's `profit`, `terminal` and `min_stay`, and any `drift`, `volatility` or
+            `move` of its own. With a stock, it may be left out.
+        cost: Of each switch, as `{"off": {"on": 300}}`. `default` is for unlisted pairs, which are
+            otherwise forbidden.
+        discount: The continuous rate. The default is 0.
+        decisions: Switch only at k * horizon / decisions, for k = 0 to decisions. By default, at any time.
+        max_switches: A cap on the number of switches.
+        start: The calendar date of t = 0. Time is then in years of 365 days.
+        parameters: Named numbers.
+        define: Named expressions. Each may use the earlier ones.
+        curve: By name, known functions of time: a pandas Series, or a `file` with its `time` and `column`.
+        correlation: Between the states' noises, as `{"power": {"gas": 0.6}}`.
+        method: The `name` and options of the method that `solve` uses if it is given none.
+        stock: One name, with its `initial`, `min`, `max`, `final`, `move`, `loss`, `buy` and `sell`.
+        jump: By name, each jump's `rate`, its `draw`, and where it takes each state, `to`.
+
+    Raises:
+        InputError: For a bad key or value, with its place, its cause and the fix.
+
+    Examples:
+        A Bermudan put is one switch, whose cost is minus the payoff.
+
+        >>> put = Problem(
+        ...     horizon=1.0, discount=0.06, decisions=50,
+        ...     state={"s": {"initial": 36.0, "drift": "0.06 * s", "volatility": lambda s: 0.2 * s}},
+        ...     regime={"holding": {}, "exercised": {}},
+        ...     cost={"holding": {"exercised": lambda s: -np.maximum(40 - s, 0)}},
+        ... )
     """
 
     def __init__(
@@ -164,6 +193,9 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem(horizon={self.horizon:g}, states={self.state_names}, regimes={self.regime_names})"
+
+    def _repr_html_(self) -> str:
+        return problem_html(self.source | ({"method": self.method} if self.method else {}))
 
     @property
     def state_names(self) -> list[str]:

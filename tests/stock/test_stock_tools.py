@@ -65,6 +65,16 @@ def test_the_picture(method, tmp_path):
     )
 
 
+def test_a_stock_that_turns_over_often_is_drawn_for_a_few_cycles():
+    battery = dswitch.load("battery", {"horizon": 168, "decisions": 168})
+    figure = dswitch.plot(dswitch.solve(battery, Markovian(points=20)), time=100)
+    spans = {axes.get_xlim() for axes in figure.axes if axes.get_xlabel() == "time"}
+    ((first, last),) = spans
+    assert 0 < first < 100 < last < 168
+    (price,) = (axes.lines[0].get_ydata() for axes in figure.axes if axes.get_ylabel() == "sell price")
+    assert 40 < price.mean() < 90  # the price, and not the shock that is the state
+
+
 def on_a_curve(values, between="step", **changes):
     curve = {"forward": {"times": [0.0, 2.0, 4.0, 6.0], "values": list(values), "between": between}}
     return store(
