@@ -13,7 +13,8 @@ def text(content: object) -> str:
 
 def block(title: str, *parts: str) -> str:
     """A title in plain text over parts in HTML. The classes keep MathJax off any dollar signs."""
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{text(title)}</b></p>{"".join(parts)}</div>'
+    content = f"<p><b>{text(title)}</b></p>{''.join(parts)}"
+    return f'<div class="tex2jax_ignore mathjax_ignore" style="overflow-x: auto">{content}</div>'
 
 
 def paragraph(content: str) -> str:
