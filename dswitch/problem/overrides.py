@@ -26,6 +26,8 @@ def override(content: dict[str, Any], key: str, value: object) -> None:
     if not isinstance(key, str):
         raise InputError(f'{key!r}: expected a dotted key, such as "state.x.initial".')
     *parents, last = key_parts(key)
+    if parents[:2] == ["regime", "run"] and content.get("stock") and not content.get("regime"):
+        content["regime"] = {"run": {}}  # which a problem with a stock has unasked
     # A misspelt name would add an entry that nothing reads, and leave the answer unchanged.
     if parents in (["parameters"], ["define"]):
         keys.table({last: value}, parents[0], keys.table(content.get(parents[0]), parents[0]), "name")

@@ -61,3 +61,8 @@ def test_a_curves_file_is_not_read_again_for_another_key(file):
 def test_bad_keys(changes, message):
     with pytest.raises(dswitch.InputError, match=message):
         plant().replace(changes)
+
+
+def test_the_regime_that_a_stock_implies_can_be_changed():
+    problem = dswitch.load("swing").replace({"regime.run.profit": -1})
+    assert problem.source["regime"] == {"run": {"profit": -1}}
