@@ -42,7 +42,7 @@ class Change(Protocol):
 class Changes(NamedTuple):
     each: Sequence[Change]
     moves_states: bool
-    alters_rates: bool  # of jumps, so that the changed problem's paths jump at other times
+    alters_rates: Sequence[bool]  # of jumps, by change: the changed problem's paths then jump at other times
     variable: str  # what the derivatives are called
     dim: str
     coords: dict[str, Any]
@@ -113,7 +113,7 @@ def curve_changes(solution: Solution, name: str, by: str | None) -> Changes:
     return Changes(
         each,
         moves_states,
-        alters_rates,
+        [alters_rates] * len(each),
         "delta",
         "period",
         {"period": found.labels, "time": ("period", found.starts)},
@@ -154,7 +154,7 @@ def parameter_changes(solution: Solution, names: Sequence[str] | None) -> Change
     return Changes(
         each,
         True,
-        any(_alters_rates(solution, name) for name in names),
+        [_alters_rates(solution, name) for name in names],
         "sensitivity",
         "parameter",
         {"parameter": names},

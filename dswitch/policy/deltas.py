@@ -91,9 +91,16 @@ def _scale(solution: Solution, changes: Changes) -> np.ndarray:
 
 def _shard(job: _Job, shard: int, pairs: int) -> Moments:
     """By (start, change, then the slope and the difference between the slopes on its two sides)."""
-    cohort = _cohort_deciding_again if job.changes.alters_rates else _cohort
-    found = [cohort(job, shard, pairs, starts) for starts in cohorts(job.rule.walker)]
-    return Moments(pairs, np.concatenate([m.mean for m in found]), np.concatenate([m.squares for m in found]))
+    changes, groups = job.changes, cohorts(job.rule.walker)
+    mean, squares = np.zeros((2, sum(map(len, groups)), len(changes.each), 2))
+    # Deciding again is noisy under a small change, so only the changes that need it get it.
+    for cohort, alters_rates in ((_cohort, False), (_cohort_deciding_again, True)):
+        if own := [i for i, alters in enumerate(changes.alters_rates) if alters == alters_rates]:
+            part = job._replace(changes=changes._replace(each=[changes.each[i] for i in own]))
+            found = [cohort(part, shard, pairs, starts) for starts in groups]
+            mean[:, own] = np.concatenate([moments.mean for moments in found])
+            squares[:, own] = np.concatenate([moments.squares for moments in found])
+    return Moments(pairs, mean, squares)
 
 
 def _cohort(job: _Job, shard: int, pairs: int, starts: np.ndarray) -> Moments:

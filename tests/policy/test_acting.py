@@ -119,3 +119,18 @@ def test_plot(case, options, tmp_path):
 def test_a_result_must_be_ours():
     with pytest.raises(InputError, match="no dswitch result"):
         dswitch.bounds(xr.Dataset())
+
+
+def test_asking_for_a_jumps_rate_leaves_the_other_derivatives_as_they_were():
+    problem = dswitch.Problem(
+        horizon=1,
+        decisions=2,
+        parameters={"often": 1.0, "size": 0.5},
+        state={"x": {"initial": 0, "volatility": 1}},
+        jump={"kick": {"rate": "often", "to": {"x": "x + size"}}},
+        regime={"wait": {"terminal": "x"}},
+    )
+    result = dswitch.solve(problem, dswitch.Markovian(points=24))
+    both = dswitch.sensitivities(result, parameters=["often", "size"], paths=2000)
+    assert both.sel(parameter=["size"]).equals(dswitch.sensitivities(result, parameters=["size"], paths=2000))
+    assert (abs(both.sensitivity - [[0.5, 1.0]]) < 4 * both.standard_error).all()
