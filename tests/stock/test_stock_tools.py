@@ -94,7 +94,8 @@ def by_solving_again(make, size):
 @pytest.mark.parametrize("between", ["step", "linear"])
 @pytest.mark.parametrize("drift", ["-0.3 * x", "0.3 * (forward - 5 - x)"])
 def test_deltas_against_bumping_the_curve(between, drift):
-    values, state = np.array([5.0, 4.6, 5.5, 5.2]), {"x": {"initial": 0.2, "drift": drift, "volatility": 1.0}}
+    # From near 0.2, today's move is a tie. The value then has a kink, which a bump would straddle.
+    values, state = np.array([5.0, 4.6, 5.5, 5.2]), {"x": {"initial": 0.8, "drift": drift, "volatility": 1.0}}
     found = dswitch.sensitivities(dswitch.solve(on_a_curve(values, between, state=state)), curve="forward")
     assert found.period.values.tolist() == [0, 2, 4, 6][: 3 + (between == "linear")]
 
