@@ -65,6 +65,16 @@ def test_the_picture(method, tmp_path):
     )
 
 
+def test_a_stock_that_turns_over_often_is_drawn_for_a_few_cycles():
+    battery = dswitch.load("battery", {"horizon": 168, "decisions": 168})
+    figure = dswitch.plot(dswitch.solve(battery, Markovian(points=20)), time=100)
+    spans = {axes.get_xlim() for axes in figure.axes if axes.get_xlabel() == "time"}
+    ((first, last),) = spans
+    assert 0 < first < 100 < last < 168
+    (price,) = (axes.lines[0].get_ydata() for axes in figure.axes if axes.get_ylabel() == "sell price")
+    assert 40 < price.mean() < 90  # the price, and not the shock that is the state
+
+
 def on_a_curve(values, between="step", **changes):
     curve = {"forward": {"times": [0.0, 2.0, 4.0, 6.0], "values": list(values), "between": between}}
     return store(
@@ -84,7 +94,8 @@ def by_solving_again(make, size):
 @pytest.mark.parametrize("between", ["step", "linear"])
 @pytest.mark.parametrize("drift", ["-0.3 * x", "0.3 * (forward - 5 - x)"])
 def test_deltas_against_bumping_the_curve(between, drift):
-    values, state = np.array([5.0, 4.6, 5.5, 5.2]), {"x": {"initial": 0.5, "drift": drift, "volatility": 1.0}}
+    # From near 0.2, today's move is a tie. The value then has a kink, which a bump would straddle.
+    values, state = np.array([5.0, 4.6, 5.5, 5.2]), {"x": {"initial": 0.8, "drift": drift, "volatility": 1.0}}
     found = dswitch.sensitivities(dswitch.solve(on_a_curve(values, between, state=state)), curve="forward")
     assert found.period.values.tolist() == [0, 2, 4, 6][: 3 + (between == "linear")]
 
