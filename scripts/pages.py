@@ -21,7 +21,7 @@ from PIL import Image
 from dswitch import cli
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = ("README.md", "docs/tutorial.md", "docs/storage.md", "docs/jumps.md")
+PAGES = ("README.md", "docs/tutorial.md", "docs/storage.md", "docs/jumps.md", "docs/own-paths.md")
 _BLOCK = re.compile(
     r'^```(?P<language>\w+)(?: title="(?P<file>[^"]+)")?\n(?P<code>.*?)^```\n'
     r"(?:\n```text\n(?P<output>.*?)^```\n)?",

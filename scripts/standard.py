@@ -73,3 +73,79 @@ def tolling(fuels: int, reduced: bool = False) -> Case:
     )
     known = {1: (4.18450, 4.16560, 3.91560), 2: (3.7674, 3.7473, 3.4973), 9: (3.4177, 3.3963, 3.1463)}
     return Case(problem, dict(zip(("off", "half", "full"), known.get(fuels, ()), strict=False)))
+
+
+def swing() -> Case:
+    """Up to 10 of 30 daily purchases at a fixed price. The value is by convolution on a fine grid."""
+    problem = dswitch.Problem(
+        horizon=31 / 365,
+        decisions=31,
+        discount=0.05,
+        state={"s": _lognormal("s", 30.0, "-0.05", 0.6)},
+        stock={"rights": {"initial": 10, "max": 10, "move": ["where(t > 0, -1, 0)", 0], "sell": "s - 30"}},
+    )
+    return Case(problem, {"run": 18.364763})
+
+
+def spike_swing() -> Case:
+    """Up to 3 of 12 monthly puts under Kluge's model, with the figures of QuantLib's own tests."""
+    sell = "30 - exp(x + y)"
+    problem = dswitch.Problem(
+        horizon=13 / 12,
+        decisions=13,
+        discount=0.1,
+        state={
+            "x": {"initial": 3.0, "drift": "3 - x", "volatility": 2.0},
+            "y": {"initial": 0.0, "drift": "-5 * y"},
+        },
+        jump={"spike": {"rate": 1, "draw": "exponential", "to": {"y": "y + 0.5 * spike"}}},
+        stock={"rights": {"initial": 3, "max": 3, "move": ["where(t > 0, -1, 0)", 0], "sell": sell}},
+    )
+    return Case(problem, {"run": 41.367})
+
+
+def gas_store() -> Case:
+    """A seasonal store under ten factors. They add up to two, and a fine lattice on those gives the value."""
+    volatilities = {30: (0.3, 0.4, 0.5, 0.6, 0.7), 1.5: (0.1, 0.12, 0.15, 0.2, 0.25)}
+    factors = [(speed, volatility) for speed, own in volatilities.items() for volatility in own]
+    states = {
+        f"x{i}": {"initial": 0, "drift": f"-{speed} * x{i}", "volatility": volatility}
+        for i, (speed, volatility) in enumerate(factors)
+    }
+    stock = {
+        "initial": 0,
+        "max": 100,
+        "final": 0,
+        "move": [-2, 1],
+        "buy": "1.01 * price + 0.1",
+        "sell": "price - 0.1",
+    }
+    problem = dswitch.Problem(
+        horizon=1.0,
+        decisions=365,
+        discount=0.03,
+        define={"price": f"(30 - 4 * sin(2 * pi * t)) * exp({' + '.join(states)})"},
+        state=states,
+        stock={"gas": stock},
+    )
+    return Case(problem, {"run": 1575.5})
+
+
+def battery() -> dswitch.Problem:
+    """1 MW and 4 MWh, traded each hour for a year."""
+    shape = "60 + 20 * cos(2 * pi * t / 8760) - 18 * cos(4 * pi * (t - 2) / 24) - 10 * cos(2 * pi * t / 24)"
+    stock = {
+        "initial": 2,
+        "max": 4,
+        "final": [2, 4],
+        "move": [-1, 0.9],
+        "buy": "price / 0.9",
+        "sell": "0.95 * price - 3",
+    }
+    return dswitch.Problem(
+        horizon=8760,
+        decisions=8760,
+        define={"price": f"{shape} + x"},
+        state={"x": {"initial": 0.0, "drift": "-0.08 * x", "volatility": 11.0}},
+        stock={"charge": stock},
+    )

@@ -11,7 +11,7 @@ import numpy as np
 from dswitch.markovian.resolutions import Resolution, Resolutions
 
 _COARSER = 2.0  # than the usual first spacings, where the trials start
-_ENOUGH = 2.0  # tolerances: an axis is fine enough once halving its spacing changes the value by less
+_ENOUGH = 0.5  # tolerances: an axis is fine enough once halving its spacing changes the value by less
 _MOST_HALVINGS = 3
 _BUDGET_SHARE = 1 / 64  # for the first lattice, so that finer ones fit
 

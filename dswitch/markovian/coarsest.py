@@ -11,6 +11,9 @@ from dswitch.markovian.scheme import can_leap, is_exact_in_time
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.points import Points
 
+_WITHIN_A_PERIOD = np.array([0.13, 0.5, 0.81])  # where a speed is tried between two breaks in time
+_MOST_SPEEDS = 12
+
 
 class Fineness(NamedTuple):
     share: float  # the spacing, as a share of one step's standard deviation
@@ -106,18 +109,25 @@ def _cells_without_noise(domain: Domain, a: int, h: float, usual: int) -> int:
 
 
 def _speeds(domain: Domain, a: int) -> list[float]:
-    """The speeds, other than 0, of an axis without noise; none unless each regime's is constant."""
-    dynamics, speeds = domain.dynamics, []
+    """The speeds, other than 0, of an axis without noise. None unless each regime has only a few, as when
+    deliveries begin on a date, and they do not depend on any state."""
+    dynamics, speeds = domain.dynamics, list[float]()
+    y = np.repeat(dynamics.origin[:, None], 7, axis=1)
+    y[a] = np.linspace(domain.low[a], domain.high[a], 9)[1:-1]
+    ends = np.array([0, *dynamics.clock.breaks, dynamics.problem.horizon])
     for motion in dynamics.motions:
-        if motion.time_dependent or motion.depends[a].sum() > motion.depends[a, a]:
+        if motion.depends[a].sum() > motion.depends[a, a]:
             return []
-        y = np.repeat(dynamics.origin[:, None], 7, axis=1)
-        y[a] = np.linspace(domain.low[a], domain.high[a], 9)[1:-1]
-        drift = np.ravel(motion.coefficients([(0.0, 1.0)], y, [a])[0][0])
-        if np.ptp(drift) > 1e-12 * abs(drift[0]):
-            return []
-        if drift[0]:
-            speeds.append(abs(float(drift[0])))
+        is_timed = "t" in motion.regime.drift[a].uses
+        times = (ends[:-1, None] + np.diff(ends)[:, None] * _WITHIN_A_PERIOD)[: None if is_timed else 1]
+        for period in times.tolist():
+            drifts = np.array([np.ravel(motion.coefficients([(t, 1.0)], y, [a])[0][0]) for t in period])
+            if np.ptp(drifts) > 1e-12 * (speed := abs(float(drifts.flat[0]))):
+                return []
+            if speed and speed not in speeds:
+                speeds.append(speed)
+            if len(speeds) > _MOST_SPEEDS + len(dynamics.motions):
+                return []
     return speeds
 
 

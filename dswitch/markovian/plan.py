@@ -62,16 +62,20 @@ class LatticePlan:
 
         if self.dynamics.problem.stock is not None:
             balance(resolutions, self.method.budget or BUDGET, lambda: on_coarsest(self.method.levels))
-        grid = choose_levels(self.dynamics.problem, self.method.levels, resolutions.tolerance, on_coarsest)
+        is_dear = resolutions.domain.is_refined.sum() > 1
+        grid = choose_levels(
+            self.dynamics.problem, self.method.levels, resolutions.tolerance, on_coarsest, may_shift=is_dear
+        )
         resolutions.levels = grid.levels
         found = refine(resolutions, run, grid.error)
+        found = found._replace(value=found.value + grid.shift)
         warning = f"{self._missed_tolerance(found)} {found.remark}".strip()
         solved = outcome(found.layout, run.capacity, self._options, found.value, found.error, warning)
         if grid.levels is None:
             return solved
         dates = Timeline.even(self.dynamics.problem.horizon, found.layout.scheme.dates)
         walker = Walker(self.dynamics, dates, solved.method["steps"] // dates.steps, grid.levels)
-        return with_stock(solved, walker, grid.error)
+        return with_stock(solved, walker, grid.unshifted_error)
 
     def _missed_tolerance(self, found: Refined) -> str:
         method, relative = self.method, found.error.max() / (np.abs(found.value).max() or 1)

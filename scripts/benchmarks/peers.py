@@ -5,7 +5,7 @@ within the target. Ours is a whole `solve`, with its refinement and its own esti
 """
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -56,6 +56,39 @@ def _first_within(rungs: list[Rung], accuracy: float) -> Rung | None:
     return next((rung for i, rung in enumerate(rungs) if all(r.error <= accuracy for r in rungs[i:])), None)
 
 
+def one_race(
+    name: str,
+    case: standard.Case,
+    settings: Sequence[float],
+    accuracy: float,
+    peer: str,
+    rungs: list[Any],
+    target: float,
+) -> tuple[Line, dict[str, list[Rung]]]:
+    """Our `settings` against the peer's `rungs`: the result, and each side's climb."""
+    print(name, file=sys.stderr)
+    ladder: list[Any] = [
+        (f"tolerance {s:g}" if s < 1 else f"{s} paths", partial(_ours, case.problem, s)) for s in settings
+    ]
+    with dask.config.set(scheduler="sync"):
+        ours = _climb(case, ladder, random=settings[0] > 1)
+    theirs = _climb(case, rungs, random=peer == "StOpt")
+    mine, other = _first_within(ours, accuracy), _first_within(theirs, accuracy)
+    detail = "; ".join(
+        f"{who} {seconds(rung.seconds)} ({rung.label})"
+        if rung
+        else f"{who} is still at {last.error:.1e} after {seconds(last.seconds)}"
+        for who, rung, last in (("dswitch", mine, ours[-1]), (peer, other, theirs[-1]))
+    )
+    line = Line(
+        f"`{name}` to {accuracy:.0e}".replace("e-0", "e-"),
+        detail,
+        (other or theirs[-1]).seconds / mine.seconds if mine else 0,
+        target,
+    )
+    return line, {"dswitch": ours, peer: theirs}
+
+
 def race(picture: str) -> Iterator[Line]:
     from benchmarks import peers_quantlib, peers_stopt
 
@@ -69,27 +102,9 @@ def race(picture: str) -> Iterator[Line]:
         ("max-call-5d", standard.max_call(5), (2**12, 2**13, 2**14, 2**15, 2**16), 2e-3, "StOpt", 1),
         ("tolling-10d", standard.tolling(9), (2**11, 2**12, 2**13, 2**14), 5e-3, "StOpt", 5),
     ]:
-        print(name, file=sys.stderr)
-        ladder: list[Any] = [
-            (f"tolerance {s:g}" if s < 1 else f"{s} paths", partial(_ours, case.problem, s)) for s in settings
-        ]
-        with dask.config.set(scheduler="sync"):
-            ours = _climb(case, ladder, random=settings[0] > 1)
-        theirs = _climb(case, peers[peer][name], random=peer == "StOpt")
-        curves[name] = (accuracy, {"dswitch": ours, peer: theirs})
-        mine, other = _first_within(ours, accuracy), _first_within(theirs, accuracy)
-        detail = "; ".join(
-            f"{who} {seconds(rung.seconds)} ({rung.label})"
-            if rung
-            else f"{who} is still at {last.error:.1e} after {seconds(last.seconds)}"
-            for who, rung, last in (("dswitch", mine, ours[-1]), (peer, other, theirs[-1]))
-        )
-        yield Line(
-            f"`{name}` to {accuracy:.0e}".replace("e-0", "e-"),
-            detail,
-            (other or theirs[-1]).seconds / mine.seconds if mine else 0,
-            target,
-        )
+        line, sides = one_race(name, case, settings, accuracy, peer, peers[peer][name], target)
+        curves[name] = (accuracy, sides)
+        yield line
     _draw(curves, picture)
 
 

@@ -14,7 +14,7 @@ TODAY = ql.Date(1, 1, 2025)
 DAY_COUNT = ql.Actual365Fixed()
 
 
-def _process(
+def asset(
     spot: float, rate: float, dividend: float, volatility: float, period: float
 ) -> ql.BlackScholesMertonProcess:
     """An asset for which `period` years pass in each of QuantLib's days."""
@@ -37,7 +37,7 @@ def _exercise(decisions: int) -> ql.BermudanExercise:
 
 def put(points: int, steps: int, seed: int) -> dict[str, float]:
     """A put struck at 40, with 50 dates in one year."""
-    process = _process(spot=36.0, rate=0.06, dividend=0.0, volatility=0.2, period=1 / 50)
+    process = asset(spot=36.0, rate=0.06, dividend=0.0, volatility=0.2, period=1 / 50)
     option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 40.0), _exercise(50))
     option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, steps, points))
     return {"holding": option.NPV()}
@@ -45,7 +45,7 @@ def put(points: int, steps: int, seed: int) -> dict[str, float]:
 
 def _max_call(points: int, steps: int) -> float:
     """A call struck at 100 on the better of two independent assets, with 9 dates in three years."""
-    process = _process(spot=100.0, rate=0.05, dividend=0.1, volatility=0.2, period=3 / 9)
+    process = asset(spot=100.0, rate=0.05, dividend=0.1, volatility=0.2, period=3 / 9)
     option = ql.BasketOption(ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100.0)), _exercise(9))
     option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(process, process, 0.0, points, points, steps))
     return float(option.NPV())

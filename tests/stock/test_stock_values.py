@@ -177,3 +177,44 @@ def test_the_same_bits_on_workers_and_after_a_resume(method, two_workers, tmp_pa
     assert dswitch.bounds(alone, paths=200).equals(
         dswitch.bounds(tmp_path / "r", paths=200, client=two_workers)
     )
+
+
+def test_under_several_states_a_coarse_grid_of_levels_is_corrected_by_a_fine_one():
+    states = {
+        name: {"initial": 0.1, "drift": f"-{REVERSION} * {name}", "volatility": 0.5**0.5} for name in "ab"
+    }
+    stock = {"move": ["-interp(gas, 0, 0.5, 4, 1.5)", 0.8]}
+    exact = dswitch.solve(store(stock), Markovian(tolerance=1e-4)).initial_value.values
+    problem = store(stock, state=states, define={"x": "a + b"})
+    result = dswitch.solve(problem)
+    assert abs(result.initial_value - exact) <= result.initial_error <= 1e-3 * exact
+    plain = dswitch.solve(problem, Markovian(points=48, levels=result.sizes["gas"]))
+    assert abs(plain.initial_value - exact) > 2 * abs(result.initial_value - exact)
+
+
+def test_a_level_as_a_state_whose_deliveries_begin_late():
+    as_state = dswitch.Problem(
+        horizon=6,
+        decisions=6,
+        discount=0,
+        state={
+            "x": {"initial": 0.2, "drift": "-0.3 * x", "volatility": 1},
+            "taken": {"initial": 0, "min": 0, "max": 18},
+        },
+        define={"rate": "where(t >= 2, 3, 0)", "penalty": "-50 * (max(6 - taken, 0) + max(taken - 9, 0))"},
+        regime={
+            "none": {"terminal": "penalty"},
+            "full": {"drift": {"taken": "rate"}, "profit": "rate * x", "terminal": "penalty"},
+        },
+        cost={"default": 0},
+    )
+    mean = -np.expm1(-REVERSION) / REVERSION  # of x over a day, for each unit at its start
+    stock = {
+        "initial": 0,
+        "max": 9,
+        "final": [6, 9],
+        "move": [0, "where(t >= 2, 3, 0)"],
+        "buy": f"-{mean} * x",
+    }
+    exact = dswitch.solve(store(stock, discount=0), Markovian(tolerance=1e-5)).initial_value.values
+    assert_covers(dswitch.solve(as_state), exact, 1e-3)
