@@ -21,7 +21,7 @@ _LEAST = {"steps": 1, "seed": 0, "save": 1, "chunk": 1, "checkpoint": 1, "nodes"
 MOST_STEPS = 10**8  # about an hour on the smallest lattice
 _MOST = {"steps": MOST_STEPS, "paths": 10**11}
 
-OwnPaths: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[str] | Mapping[str, Any]
+PathsGiven: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[str] | Mapping[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +112,7 @@ class Marginal(Method):
     _ONLY: ClassVar = {"tuned": ("tolerance", "levels")}
 
     nodes: int | None = None
-    paths: int | OwnPaths | None = None
+    paths: int | PathsGiven | None = None
     tree: str | os.PathLike[str] | None = None
 
     @property
@@ -147,8 +147,8 @@ def from_table(table: Mapping[str, Any], dynamics: Dynamics) -> Method:
 
 def _checked(option: str, value: Any) -> Any:
     key = f"method.{option}"
-    if option == "paths" and are_own_paths(value):
-        return _own_paths(value)
+    if option == "paths" and are_given_paths(value):
+        return _given_paths(value)
     if option == "paths" and np.ndim(value):
         raise InputError(
             f"{key}: an array has no names. Give an xarray with a variable for each state, by time and path."
@@ -173,14 +173,14 @@ def _checked(option: str, value: Any) -> Any:
     return keys.whole(value, key, 1)
 
 
-def are_own_paths(paths: object) -> bool:
+def are_given_paths(paths: object) -> bool:
     """Whether a value of `method.paths` gives paths, and not their number."""
     if isinstance(paths, str):
         return not keys.is_numeral(paths)
     return isinstance(paths, os.PathLike | Mapping | pd.DataFrame | xr.DataArray)
 
 
-def _own_paths(value: Any) -> Any:
+def _given_paths(value: Any) -> Any:
     if isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
         table = keys.table(value, "method.paths", ("file", "decimal", "date_order", "timezone", "sheet"))
         if not isinstance(table.get("file"), str | os.PathLike):

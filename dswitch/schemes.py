@@ -3,14 +3,14 @@
 import xarray as xr
 
 from dswitch.errors import InputError
-from dswitch.marginal.own.plan import OwnTreePlan
+from dswitch.marginal.given.plan import GivenTreePlan
 from dswitch.marginal.paper import PaperTreePlan
 from dswitch.marginal.plan import TreePlan
 from dswitch.marginal.rule import SolvedTree
 from dswitch.markovian.paper import PaperLatticePlan
 from dswitch.markovian.plan import LatticePlan
 from dswitch.markovian.result import SolvedLattice, SolvedPaperLattice
-from dswitch.methods import Marginal, Markovian, are_own_paths
+from dswitch.methods import Marginal, Markovian, are_given_paths
 from dswitch.paths.rule import SolvedMethod
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.euler import EulerDynamics
@@ -22,8 +22,8 @@ def make_plan(dynamics: Dynamics, method: Markovian | Marginal) -> Plan:
     stock = dynamics.problem.stock
     if method.levels and stock is None:
         raise InputError("method.levels is the grid of a stock, and the problem has none. Remove it.")
-    if isinstance(method, Marginal) and are_own_paths(method.paths):
-        return OwnTreePlan(dynamics, method)
+    if isinstance(method, Marginal) and are_given_paths(method.paths):
+        return GivenTreePlan(dynamics, method)
     if method.scheme == "paper":
         if stock is not None:
             raise InputError(f"{stock.key}: the paper's schemes take no stock. Remove method.scheme.")

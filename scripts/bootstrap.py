@@ -81,7 +81,7 @@ To open the result, in that environment's Python:
 
 def test(arguments: list[str]) -> int:
     install(".[test]")
-    return run(PYTHON, "-m", "pytest", "-n", "2", "--ignore=tests/deploy", *arguments)
+    return run(PYTHON, "-m", "pytest", "-n", "2", "--ignore=tests/deploy", "-m", "not slow", *arguments)
 
 
 def main(arguments: list[str]) -> int:

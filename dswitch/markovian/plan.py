@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from dswitch.control.level_choice import choose_levels
-from dswitch.markovian.balance import balance
 from dswitch.markovian.forecast import forecast
 from dswitch.markovian.outcome import outcome, resolved_method
 from dswitch.markovian.refine import BUDGET, Refined, first_answer, refine
 from dswitch.markovian.resolutions import Resolution, Resolutions
 from dswitch.markovian.solving import initial_values
+from dswitch.markovian.stock.balance import balance
 from dswitch.methods import Markovian
 from dswitch.paths.stock_outcome import with_stock
 from dswitch.paths.walker import Walker

@@ -13,7 +13,7 @@ from dswitch.markovian.coarse.layout import CoarseLayout
 from dswitch.markovian.coarse.ratios import coarsening, wider
 from dswitch.markovian.coarsest import crowding, first_spacings, first_steps
 from dswitch.markovian.domain import Domain, explore
-from dswitch.markovian.jump_domain import with_jumps
+from dswitch.markovian.jumps.domain import with_jumps
 from dswitch.markovian.lattice import Lattice
 from dswitch.markovian.layout import Layout
 from dswitch.markovian.scheme import RESOLVED, TunedScheme, can_leap, is_exact_in_time

@@ -9,8 +9,8 @@ import numpy as np
 
 from dswitch.control.making import make_control
 from dswitch.markovian import kinks
-from dswitch.markovian.jump_passes import AxesMap
-from dswitch.markovian.jump_transition import JumpTransition, steps_compose
+from dswitch.markovian.jumps.passes import AxesMap
+from dswitch.markovian.jumps.transition import JumpTransition, steps_compose
 from dswitch.markovian.lattice import Box, Lattice, union
 from dswitch.markovian.passes import Factor, Pass
 from dswitch.markovian.survey import Survey

@@ -9,7 +9,7 @@ from dswitch.errors import InputError
 from dswitch.markovian.lattice import Box, within
 from dswitch.markovian.scheme import Scheme
 from dswitch.markovian.step import Block, InitialValues, SwitchingBlock
-from dswitch.markovian.stock_step import StockBlock
+from dswitch.markovian.stock.step import StockBlock
 from dswitch.runtime.run import read_checkpoint
 from dswitch.store.workspace import Array
 

@@ -13,7 +13,7 @@ from dswitch.runtime.plan import Plan
 from dswitch.solver import execute
 
 
-def execute_in_memory(plan: Plan, client: Any) -> xr.Dataset:
+def execute_in_memory(plan: Plan, client: Any, progress: bool) -> xr.Dataset:
     """On the whole cluster if its workers see this machine's temporary folder, and else on one of them."""
     executor = Executor(client)
     with tempfile.NamedTemporaryFile(prefix="dswitch-") as mark:
@@ -21,7 +21,7 @@ def execute_in_memory(plan: Plan, client: Any) -> xr.Dataset:
     if False in answers.values():
         result: xr.Dataset = executor.call(_on_this_worker, plan, executor.resources.threads)
         return result
-    return execute(plan, None, client, overwrite=False, progress=True)
+    return execute(plan, None, client, overwrite=False, progress=progress)
 
 
 def _on_this_worker(plan: Plan, threads: int) -> xr.Dataset:

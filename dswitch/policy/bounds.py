@@ -55,12 +55,12 @@ def bounds(
         errors: `policy_value`, `policy_error`, `dual_value` and `dual_error`.
     """
     solution = Solution(result, problem)
-    if solution.has_own_paths:
+    if solution.has_given_paths:
         return held_out_bounds(solution, paths)
     dynamics, walker, names = solution.dynamics, solution.walker, solution.problem.regime_names
     inner = _inner_samples(solution)
     paths = usual_paths(solution, inner) if paths is None else path_count(keys.whole(paths, "paths", 100))
-    job = BoundJob(solution.rule(client=client), solution.seed(seed), "bounds", inner)
+    job = BoundJob(solution.rule(client=client, progress=progress), solution.seed(seed), "bounds", inner)
     sizes = shard_sizes(paths, min(job.shard, -(-paths // 2)))
     found = pool_bounds(*run_shards(bound_shard, job, sizes, client, progress))
     lower, below = by_regime(found.lower.mean, walker), by_regime(found.lower.standard_error, walker)

@@ -42,7 +42,7 @@ class _Job(NamedTuple):
 def derivatives(
     solution: Solution, changes: Changes, paths: int | None, seed: int | None, client: Any, progress: bool
 ) -> xr.Dataset:
-    job = _Job(solution.rule(client=client), solution.seed(seed), changes)
+    job = _Job(solution.rule(client=client, progress=progress), solution.seed(seed), changes)
     rows, twins = len(job.rule.modes), len(changes.each) if changes.moves_states else 1
     if paths is None:
         paths = int(np.clip(_WORK / solution.method["steps"] / (rows + 16 * twins), *_PATHS))

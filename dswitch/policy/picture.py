@@ -66,7 +66,7 @@ class Picture:
         # The indices of the one or two states that are drawn, and the point where the others are held.
         self.drawn, self.base = section(solution, states, at)
         self.rule = solution.rule(client=client)
-        paths = kept_paths(solution) if solution.has_own_paths else _PATHS
+        paths = kept_paths(solution) if solution.has_given_paths else _PATHS
         simulation = simulate.run(solution, self.rule, paths, None, client, progress=True)
         self.simulation = simulation.sel(regime=self.first_regime)
         self.times = self.simulation["date" if "date" in self.simulation.coords else "time"]

@@ -80,7 +80,9 @@ def sensitivities(
         error = np.full(slope.shape, np.nan)
     else:
         ends, widths = _either_side(solution, _bumps(solution))
-        job = BoundJob(solution.rule(client=client), solution.seed(seed), "sensitivities", _INNER)
+        job = BoundJob(
+            solution.rule(client=client, progress=progress), solution.seed(seed), "sensitivities", _INNER
+        )
         if paths is None:
             paths = max(usual_paths(solution, _INNER) // (2 * len(problem.states)), _LEAST_PATHS)
         paths = path_count(keys.whole(paths, "paths", 2))

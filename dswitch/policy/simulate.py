@@ -111,7 +111,7 @@ def simulate(
         paths = path_count(paths, len(solution.problem.regimes))
     else:
         paths = read_paths(paths, solution, options)
-    return run(solution, solution.rule(client=client), paths, seed, client, progress)
+    return run(solution, solution.rule(client=client, progress=progress), paths, seed, client, progress)
 
 
 def path_count(paths: object, regimes: int = 1) -> int:

@@ -53,8 +53,8 @@ class Solution:
         except TypeError as error:
             raise damaged("The result", [f"its problem has a garbled key ({error})"]) from error
         self.has_own_problem = problem is not None
-        self.has_own_paths = "held_out" in self.method
-        self.dynamics = (GivenDynamics if self.has_own_paths else Dynamics)(self.problem)
+        self.has_given_paths = "held_out" in self.method
+        self.dynamics = (GivenDynamics if self.has_given_paths else Dynamics)(self.problem)
         self.solved = solved_method(result, self.method, self.dynamics)
         self.space = self.solved.space
         self.dates = self.problem.decisions or self.method["steps"]
@@ -70,11 +70,11 @@ class Solution:
     def seed(self, seed: int | None) -> int:
         return int(self.result.attrs["seed"]) if seed is None else keys.whole(seed, "seed", 0)
 
-    def rule(self, dates: list[int] | None = None, client: Any = None) -> Rule:
+    def rule(self, dates: list[int] | None = None, client: Any = None, progress: bool = True) -> Rule:
         """A rule for these decision dates, or all. If the result lacks some, `client` solves it again."""
         wanted = set(range(self.dates) if dates is None else dates) - {self.dates}
         has_them = self.solved.has_every_date or wanted <= set(self.saved_dates)
-        solution = self if has_them else self._with_every_date(client)
+        solution = self if has_them else self._with_every_date(client, progress)
         return solution.solved.rule(solution.walker)
 
     @property
@@ -92,7 +92,7 @@ class Solution:
 
     def require_model(self, tool: str, fix: str) -> None:
         """Refuse what needs fresh paths, if the result was trained on the user's own."""
-        if self.has_own_paths:
+        if self.has_given_paths:
             raise InputError(
                 f"{tool}: this result was trained on given paths, so it has no model for fresh ones. {fix}"
             )
@@ -141,7 +141,7 @@ class Solution:
             raise InputError(f"{key}.{stock.name}: expected finite numbers, and found {source!r}.") from None
         return dict(zip(names, self.states(given, key), strict=True)) | {stock.name: level}
 
-    def _with_every_date(self, client: Any) -> "Solution":
+    def _with_every_date(self, client: Any, progress: bool) -> "Solution":
         """Solve the same lattice again in memory, and keep every decision date."""
         held = f"The result holds {self.result.sizes['time']} of its {self.dates + 1} decision dates"
         advice = f"Solve with method.save = {self.dates + 1} to keep them all"
@@ -150,7 +150,7 @@ class Solution:
         )
         try:
             plan = self.solved.plan_with_every_date(self.walker)
-            return Solution(execute_in_memory(plan, client), self.problem)
+            return Solution(execute_in_memory(plan, client, progress), self.problem)
         except InputError as error:
             raise InputError(
                 f"{held}, and the others cannot be computed here. {advice}. The cause: {error}"

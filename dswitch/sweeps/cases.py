@@ -8,7 +8,7 @@ import numpy as np
 
 from dswitch import solver
 from dswitch.errors import InputError
-from dswitch.methods import are_own_paths
+from dswitch.methods import are_given_paths
 from dswitch.paths.given.fingerprints import fingerprint
 from dswitch.problem import record
 from dswitch.problem.model import Problem
@@ -77,7 +77,7 @@ class Cases:
         options.pop("checkpoint", None)  # it changes no result
         sweep: schema.Json = {axis.key: axis.record() for axis in self.axes}
         sweep |= {"keys": [axis.key for axis in self.axes], "keep": keep}
-        if prints := [fingerprint(paths) for paths in self._own_paths()]:
+        if prints := [fingerprint(paths) for paths in self._given_paths()]:
             sweep["paths"] = json_digest(prints)
             options.pop("paths", None)
         if self._early:
@@ -86,10 +86,10 @@ class Cases:
         request = options | {"seed": seed if isinstance(seed, int) else 0, schema.SWEEP: sweep}
         return schema.identity(record.to_json(self.problem), request)
 
-    def _own_paths(self) -> list[object]:
+    def _given_paths(self) -> list[object]:
         """Each set of the user's own paths that a case is trained on."""
         swept = [axis.values for axis in self.axes if axis.key == "method.paths"]
-        return list(filter(are_own_paths, swept[0] if swept else [self.problem.method.get("paths")]))
+        return list(filter(are_given_paths, swept[0] if swept else [self.problem.method.get("paths")]))
 
     def _index(self, number: int) -> list[int]:
         return [int(i) for i in np.unravel_index(number, self.shape)]

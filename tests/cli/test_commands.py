@@ -10,7 +10,10 @@ import dswitch
 from dswitch import examples
 
 
-@pytest.mark.parametrize("name", examples.names())
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=pytest.mark.slow if n in ("battery", "mine") else ()) for n in examples.names()],
+)
 def test_each_example_solves_and_its_policy_earns_its_value(name, cli, tmp_path):
     assert f"\n{name} " in "\n" + cli("examples")[1]
     (tmp_path / "mine.toml").write_text(cli("examples", name)[1])

@@ -34,7 +34,7 @@ def test_derivatives_by_a_jumps_rate_and_size_against_solving_again():
         assert (own.standard_error < 0.08 * expected).all()
 
 
-@pytest.mark.parametrize("method", [Markovian(checkpoint=3), Marginal(paths=2000, checkpoint=3)], ids=str)
+@pytest.mark.parametrize("method", [Markovian(checkpoint=3), Marginal(paths=2000, checkpoint=3)])
 def test_a_run_resumes_to_the_same_bits_and_notices_other_jumps(method, tmp_path):
     interrupt(spiky(), method, tmp_path, lambda stage, done: done == 6)
     with pytest.raises(InputError, match=r"jump\.spike\.draw"):

@@ -19,7 +19,7 @@ import dswitch
 from dswitch.errors import InputError, RunError
 from dswitch.store import arrays
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs signals")]
 
 METHODS = {
     "lattice": dswitch.Markovian(steps=12, points=24, chunk=200, checkpoint=2),

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from dswitch.marginal.own.dates import Dates
+from dswitch.marginal.given.dates import Dates
 from dswitch.paths.given.path_set import PathSet
 from dswitch.paths.samples import BATCH, Samples, Transitions
 from dswitch.paths.sources import Interval
@@ -100,7 +100,7 @@ class CopiedPaths:
         return Interval(np.asarray(arrival.points.y), arrival.earned[:, 0], by_level=by_level)
 
 
-class OwnSamples(Samples):
+class GivenSamples(Samples):
     """Each path is one sample of each transition. It does not hold the source, since it goes to workers."""
 
     def __init__(self, walker: Walker, seed: int, fitted: Copy, pilot: dict[float, np.ndarray]) -> None:

@@ -12,7 +12,7 @@ from dswitch.markovian import kinks, weights
 from dswitch.markovian.lattice import Box
 from dswitch.markovian.scheme import Scheme
 from dswitch.markovian.step import Block, InitialValues, Record
-from dswitch.markovian.stock_kinks import correct_moves
+from dswitch.markovian.stock.kinks import correct_moves
 from dswitch.process.points import Points
 
 _PRICES_AT_ONCE = 2**15  # points times dates

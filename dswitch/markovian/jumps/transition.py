@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dswitch.markovian.jump_passes import AxesMap, JumpPass, after_jump, dense, exponential
+from dswitch.markovian.jumps.passes import AxesMap, JumpPass, after_jump, dense, exponential
 from dswitch.markovian.lattice import Axis, Box, Lattice
 from dswitch.markovian.passes import Band, Pass
 from dswitch.markovian.transition import Kind, Moves, Transition, moves_alone

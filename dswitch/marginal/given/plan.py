@@ -10,10 +10,10 @@ import xarray as xr
 from dswitch.control.level_choice import choose_levels
 from dswitch.errors import InputError
 from dswitch.inputs.table import Options
-from dswitch.marginal.own.dates import choose_dates
-from dswitch.marginal.own.held_out import HeldOut, value_held_out
-from dswitch.marginal.own.samples import Copy, pilot_of
-from dswitch.marginal.own.sizing import OwnSizing
+from dswitch.marginal.given.dates import choose_dates
+from dswitch.marginal.given.held_out import HeldOut, value_held_out
+from dswitch.marginal.given.samples import Copy, pilot_of
+from dswitch.marginal.given.sizing import GivenSizing
 from dswitch.marginal.plan import SMALL_TREE_PATHS, USUAL_ERROR, fill_tree, fitted_rule, fitted_values
 from dswitch.marginal.sizing import refuse_control
 from dswitch.methods import Marginal
@@ -39,7 +39,7 @@ _KEPT_PATHS, _KEPT_VALUES = 1000, 2**20  # the most that a result keeps, for `pl
 _INTRINSIC_PATHS = 2**15
 
 
-class OwnTreePlan:
+class GivenTreePlan:
     def __init__(self, dynamics: Dynamics, method: Marginal) -> None:
         refuse_control(dynamics)
         _refuse_options(method)
@@ -95,16 +95,16 @@ class OwnTreePlan:
             return outcome
         return with_stock(outcome, walker, grid.error, run.executor.call(_intrinsic, walker, self._fitted))
 
-    def _sizing(self, levels: int | None) -> OwnSizing:
+    def _sizing(self, levels: int | None) -> GivenSizing:
         method = replace(self.method, paths=len(self._fitted.paths), levels=levels)
-        return OwnSizing(self.dynamics, method, self._fitted, self._pilot)
+        return GivenSizing(self.dynamics, method, self._fitted, self._pilot)
 
     def _small_tree_values(self, run: Run, levels: int) -> np.ndarray:
         paths = min(SMALL_TREE_PATHS, len(self._fitted.paths))
         method = replace(self.method, paths=paths, levels=levels, nodes=None)
-        return fitted_values(OwnSizing(self.dynamics, method, self._fitted, self._pilot), run)
+        return fitted_values(GivenSizing(self.dynamics, method, self._fitted, self._pilot), run)
 
-    def _value(self, sizing: OwnSizing, run: Run) -> HeldOut:
+    def _value(self, sizing: GivenSizing, run: Run) -> HeldOut:
         name = f"the value of {sizing}"
         fill_tree(sizing, run)
 

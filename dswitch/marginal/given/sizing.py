@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dswitch.marginal.features import Features
-from dswitch.marginal.own.samples import Copy, OwnSamples
+from dswitch.marginal.given.samples import Copy, GivenSamples
 from dswitch.marginal.sizing import Sizing, TunedSizing
 from dswitch.methods import Marginal
 from dswitch.paths.samples import BATCH, Samples
@@ -14,7 +14,7 @@ from dswitch.paths.walker import Walker
 from dswitch.process.dynamics import Dynamics
 
 
-class OwnSizing(TunedSizing):
+class GivenSizing(TunedSizing):
     """On the first `method.paths` of the paths that are `fitted`."""
 
     _SPARSENESS = 12  # a path has one sample and no mirror image, so a cell needs more of them
@@ -37,7 +37,7 @@ class OwnSizing(TunedSizing):
         return 2 * 8 * math.prod(self._fitted.field.shape)
 
     def _samples(self, walker: Walker) -> Samples:
-        return OwnSamples(walker, self.method.seed, self._fitted, self._given_pilot)
+        return GivenSamples(walker, self.method.seed, self._fitted, self._given_pilot)
 
     def _features(self) -> Features:
         """Looking ahead would take a drift."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dswitch.marginal.own.samples import CopiedPaths, Copy
+from dswitch.marginal.given.samples import CopiedPaths, Copy
 from dswitch.numerics.sampling import Moments, pool
 from dswitch.paths.rollout import rollout
 from dswitch.paths.rule import Rule
