@@ -149,3 +149,19 @@ def battery() -> dswitch.Problem:
         state={"x": {"initial": 0.0, "drift": "-0.08 * x", "volatility": 11.0}},
         stock={"charge": stock},
     )
+
+
+def take_or_pay() -> Case:
+    """0 to 6 a day for 31 days, and 140 to 200 in all (Lemaire, Pagès and Yeo), valued on a fine grid."""
+    price = "20 * exp(0.7 * x - 0.49 * (1 - exp(-8 * t)) / 16)"
+    stock = {
+        "initial": 0,
+        "max": 200,
+        "final": [140, 200],
+        "move": [0, "where(t > 0, 6, 0)"],
+        "buy": f"20 - {price}",
+    }
+    state = {"x": {"initial": 0.0, "drift": "-4 * x", "volatility": 1.0}}
+    return Case(
+        dswitch.Problem(horizon=32 / 365, decisions=32, state=state, stock={"taken": stock}), {"run": 65.324}
+    )

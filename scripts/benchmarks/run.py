@@ -17,7 +17,7 @@ def main() -> None:
     # Before NumPy and StOpt load. Dask's workers inherit it.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     sys.path[0] = str(Path(__file__).parents[1])
-    from benchmarks import cluster, contracts, kernels, marginal, peers, spreading, sweeps
+    from benchmarks import cluster, contracts, given_paths, kernels, marginal, peers, spreading, sweeps
 
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -29,6 +29,7 @@ def main() -> None:
     functions += [marginal.grids, marginal.more_paths, marginal.thirty_states]
     functions += [cluster.start_up, cluster.overhead, cluster.two_workers, cluster.large_slice, cluster.costs]
     functions += [contracts.races, contracts.battery, contracts.growth, contracts.parts_of_a_step]
+    functions += [given_paths.given_accuracy, given_paths.given_growth]
     functions += [sweeps.small_cases]
     functions += [spreading.many_workers, spreading.finer_lattices, spreading.counts]
     known = {"peers": partial(peers.race, options.plot)} | {

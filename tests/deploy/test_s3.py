@@ -8,12 +8,13 @@ import uuid
 from pathlib import Path
 
 import late_tasks
+import numpy as np
 import pytest
 import xarray
 from deploy.support import METHODS, assert_same_bits, dswitch, run, until
 from helpers import interrupt, plant
 
-from dswitch import InputError, Markovian, solve, sweep
+from dswitch import InputError, Marginal, Markovian, solve, sweep
 from dswitch.store.location import Location
 
 SMALL = Markovian(points=12, steps=12, checkpoint=6)
@@ -156,3 +157,14 @@ def test_a_refused_delete_is_reported(protected, store, s3, monkeypatch):
         assert solve(plant(), SMALL, store=store).attrs["status"] == "complete"
     else:
         assert "0.2" in solve(plant(discount=0.2), SMALL, store=store).attrs["problem"]
+
+
+def test_training_on_paths_in_s3_and_noticing_that_they_change(store):
+    steps = np.random.default_rng(0).standard_normal((13, 400)) * (np.arange(13) > 0)[:, None]
+    paths = xarray.Dataset({"x": (("time", "path"), steps.cumsum(axis=0))}, {"time": np.linspace(0, 1, 13)})
+    paths.to_zarr(source := store.replace("paper", "paths"), consolidated=False)
+    found = solve(plant(), Marginal(paths=source), store=store)
+    assert found.initial_value.equals(solve(plant(), Marginal(paths=paths)).initial_value)
+    (-paths).to_zarr(source, mode="w", consolidated=False)
+    with pytest.raises(InputError, match=r"method\.paths"):
+        solve(plant(), Marginal(paths=source), store=store)
