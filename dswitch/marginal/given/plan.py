@@ -37,6 +37,7 @@ _COVERAGE = 0.995  # of the sampling part of the error
 _SAME_START = 1e-5  # relative, which allows for single precision
 _KEPT_PATHS, _KEPT_VALUES = 1000, 2**20  # the most that a result keeps, for `plot`
 _INTRINSIC_PATHS = 2**15
+_IN_MEMORY_BYTES = 2**28  # paths that the client has anyway are copied in memory up to this size
 
 
 class GivenTreePlan:
@@ -61,7 +62,8 @@ class GivenTreePlan:
         self._pilot = pilot_of(paths, dates)
         self._check_start(paths.part(range(_LEAST_PATHS)).read(slice(dates.first, dates.first + 1))[0])
         self._first = self._sizing(method.levels)
-        self.sample, self.needs_disk = self._first.sample, self._first.needs_disk
+        self.sample = self._first.sample
+        self.needs_disk = self._first.needs_disk if paths.store else self._first.work_bytes > _IN_MEMORY_BYTES
 
     def check(self, capacity: Capacity) -> Footprint:
         return self._first.check(capacity)
