@@ -19,7 +19,7 @@ def check_problem(dynamics: Dynamics, y: np.ndarray) -> list[str]:
     """Refuse what cannot be meant, and return any doubts, on sample points y (axis, point) of the process."""
     _check_callables(dynamics, y[:, :: 1 + y.shape[1] // _CALLABLE_POINTS])
     _check_jumps(dynamics, y[:, :: 1 + y.shape[1] // _CALLABLE_POINTS])
-    return _doubts(dynamics.problem) + _check_costs(dynamics, y)
+    return _doubts(dynamics.problem) + _doubts_about_motion(dynamics) + _check_costs(dynamics, y)
 
 
 def _doubts(problem: Problem) -> list[str]:
@@ -37,6 +37,19 @@ def _doubts(problem: Problem) -> list[str]:
                 "or write inf for a regime that is never left."
             )
     return doubts
+
+
+def _doubts_about_motion(dynamics: Dynamics) -> list[str]:
+    """Dynamics may be left out where paths are given, so those may have been forgotten."""
+    problem = dynamics.problem
+    used = [name for name in problem.state_names if any(name in payoff.uses for payoff in problem.payoffs)]
+    is_bare = all(not {"drift", "volatility"} & set(state) for state in problem.source["state"].values())
+    if not used or not is_bare or dynamics.is_random.any() or not dynamics.jumps.still.all():
+        return []
+    return [
+        f"state.{used[0]} stays at its initial value, as every state does. Give it a drift or a volatility, "
+        "or give paths with method.paths. If that is meant, write volatility = 0."
+    ]
 
 
 def _check_callables(dynamics: Dynamics, y: np.ndarray) -> None:

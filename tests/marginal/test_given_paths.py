@@ -225,6 +225,8 @@ def test_bad_paths_are_refused_by_name(change, says, paths):
 
 
 def test_doubts_are_told(paths, tmp_path):
+    with pytest.warns(SolverWarning, match=r"state\.x stays at its initial value"):
+        dswitch.solve(plant(state=NO_DYNAMICS))
     with pytest.warns(SolverWarning, match="start between"):
         train(paths + xr.DataArray(np.linspace(-0.1, 0.1, 600), dims="path"))
     with pytest.warns(SolverWarning, match="only the 7 from 0 to the horizon"):

@@ -109,7 +109,8 @@ class PathSet:
             i = after - 1 if t - times[after - 1] <= times[after] - t else after
             if abs(times[i] - t) > NEAR * interval and self.dynamics.problem.decisions:
                 raise InputError(
-                    f"{self.place}: there is no value at t = {t:.6g}, which is a decision date. Add one."
+                    f"{self.place}: there is no value at t = {t:.6g}, which is a decision date. "
+                    f"The nearest is at {times[i]:.6g}. Add one."
                 )
             # Beside a short period, a given time belongs to the date that is nearest to it.
             if abs(times[i] - t) <= interval / 2 and abs(timeline.position(times[i]) - k) <= 0.5 + NEAR:
