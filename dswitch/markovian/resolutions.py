@@ -240,7 +240,7 @@ class Resolutions:
             return -2
         # The range and the step can be tried on a far coarser lattice than a fine one.
         finer = min(self._fineness().values(), default=1)
-        return min(1 - int(2 * math.log2(finer)), -2)
+        return min(-int(2 * math.log2(finer)), -2)
 
     def _steps_for_given_points(self) -> int:
         """The multiple of the first steps that matches the user's lattice."""

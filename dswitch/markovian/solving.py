@@ -16,6 +16,8 @@ from dswitch.runtime.executor import Resources
 from dswitch.runtime.run import Run, Stage
 from dswitch.runtime.stretches import run_in_stretches
 
+_SMALL_VALUES = 2**20  # a lattice with no more gains less from a team than from running beside others
+
 
 def initial_values(layout: Layout, run: Run, save: bool = False) -> InitialValues:
     """The initial values on a lattice. If they are not known yet, it is solved, and with `save` kept too."""
@@ -41,7 +43,7 @@ def side_by_side(layouts: list[Layout], run: Run) -> None:
     small = {
         _value_name(layout): layout
         for layout in layouts
-        if layout.chunks == 1
+        if layout.scheme.lattice.size * layout.modes <= _SMALL_VALUES
         and layout.stepped is layout.scheme
         and layout.stretch(one_core) > layout.scheme.steps
         and layout.footprint(one_core).memory - PROCESS_BYTES < one_core.memory / 2
