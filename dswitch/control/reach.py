@@ -8,6 +8,7 @@ from dswitch.control.limits import SLACK
 from dswitch.control.modes import Modes
 
 _NO_MOVES = np.empty((0, 0))
+_KEPT_ROWS = 2**13  # dates times rows: a contract with no more keeps all its windows, for the next lattice
 
 
 class Reach:
@@ -16,7 +17,8 @@ class Reach:
     def __init__(self, levels: Levels, modes: Modes) -> None:
         self.levels, self.limits, self.modes = levels, levels.limits, modes
         self._rows, self._slack = len(modes) * len(levels), SLACK * self.limits.size
-        self._windows: tuple[tuple[object, ...], tuple[np.ndarray, ...]] = ((), ())
+        self._windows: dict[tuple[object, ...], tuple[np.ndarray, ...]] = {}
+        self._keeps_every_date = (self.limits.dates + 1) * self._rows <= _KEPT_ROWS
         self._changes_in_time = any("t" in coefficient.uses for coefficient in self.limits.stock.physical)
         self._closed = self._closed_switches()
         index = np.arange(len(levels))
@@ -97,8 +99,7 @@ class Reach:
             limits.low[k + 1],
             limits.high[k + 1],
         )
-        known, found = self._windows
-        if key != known:
+        if (found := self._windows.get(key)) is None:
             now, later = levels.at(k), levels.at(k + 1)
             least, most, loss = limits.amounts_on(k, now)
             first, last = levels.first[k + 1], levels.last[k + 1]
@@ -110,7 +111,8 @@ class Reach:
             sides = (np.maximum(least, 0), most, least, np.minimum(most, 0))
             spans = np.moveaxis(np.reshape(now - loss + sides, (2, 2, *least.shape)), (0, 1), (1, 3))
             found = (*found, np.ascontiguousarray(spans))
-            self._windows = key, found  # replaced, not changed, since threads share it
+            # Replaced, not changed, since threads share it.
+            self._windows = (self._windows if self._keeps_every_date else {}) | {key: found}
         return found
 
     def _closed_switches(self) -> np.ndarray:
