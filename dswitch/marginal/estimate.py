@@ -29,34 +29,47 @@ class Estimate(NamedTuple):
     """By starting regime."""
 
     value: np.ndarray
-    fit_error: np.ndarray  # two standard errors, and the gap to the dual bound
+    noise: np.ndarray  # two standard errors
+    gap: np.ndarray  # to the dual bound
     time_error: np.ndarray  # from the length of the step, and from deciding only at its ends
     level_error: float = 0.0  # from a stock's grid
 
     @property
     def error(self) -> np.ndarray:
-        return np.asarray(self.fit_error + self.time_error + self.level_error)
+        return np.asarray(self.noise + self.gap + self.time_error + self.level_error)
+
+    @property
+    def relative_level_error(self) -> float:
+        return self.relative(np.array(self.level_error))
 
     def relative(self, error: np.ndarray) -> float:
         return float(error.max() / (np.abs(self.value).max() or 1))
 
 
-def estimate(rule: Rule, seed: int, fitted_on: int, executor: Executor) -> Estimate:
-    """For a rule that was fitted on so many paths. It takes about a third of the fit's work."""
+class Effort(NamedTuple):
+    """What an estimate takes."""
+
+    paths: int
+    inner: int  # as in `BoundJob`
+
+
+def usual_effort(fitted_on: int, inner_growth: int) -> Effort:
+    """For a rule that was fitted on so many paths. It is about half of the fit's work."""
     growth = min(max(fitted_on / _BASE_PATHS, 1) ** 0.5, _MOST_GROWTH)
-    paths = max(
-        int(fitted_on / (2 * _BASE_INNER) / growth),
-        min(fitted_on // _BASE_INNER, _ENOUGH_PATHS),
-        _LEAST_PATHS,
-    )
+    paths = max(fitted_on / (2 * _BASE_INNER) / growth, min(fitted_on // _BASE_INNER, _ENOUGH_PATHS))
+    return Effort(max(int(paths / max(inner_growth / 2, 1)), _LEAST_PATHS), round(_BASE_INNER * growth))
+
+
+def estimate(rule: Rule, seed: int, effort: Effort, executor: Executor) -> Estimate:
+    paths = effort.paths
     dynamics, graph = rule.dynamics, Graph()
     is_free = not dynamics.problem.decisions
-    job = BoundJob(rule, seed, "estimate", inner=round(_BASE_INNER * growth), every_second_date=is_free)
+    job = BoundJob(rule, seed, "estimate", effort.inner, every_second_date=is_free)
     shared = graph.data(job)
     sizes = shard_sizes(paths, min(job.shard, -(-paths // 2) if paths > _SPLIT_FROM else paths))
     resources = executor.resources
     wanted = [sum_shards(graph, resources, pool_bounds, bound_shard, sizes, shared)]
-    if not dynamics.exact_in_time:
+    if not rule.averaging.is_exact:
         sizes = shard_sizes(max(paths // 4, _LEAST_PATHS), _HALVED_SHARD)
         wanted.append(sum_shards(graph, resources, pool, _halving_gain, sizes, shared))
     bounds, *gains = executor.compute(graph, wanted)
@@ -64,7 +77,7 @@ def estimate(rule: Rule, seed: int, fitted_on: int, executor: Executor) -> Estim
     if gains:  # if the error is of first order in the step, halving it removes half
         time_error = time_error + 2 * (np.abs(gains[0].mean) + gains[0].standard_error)
     gap = np.maximum(bounds.upper.mean - bounds.lower.mean, 0)
-    return Estimate(bounds.lower.mean, 2 * bounds.lower.standard_error + gap, time_error)
+    return Estimate(bounds.lower.mean, 2 * bounds.lower.standard_error, gap, time_error)
 
 
 def _halving_gain(job: BoundJob, shard: int, paths: int) -> Moments:

@@ -2,21 +2,24 @@
 
 The *leading* features are what profits and costs are made of: their values, the arguments of their
 kinks, and where that says more, the same some time ahead. Cells are cut along those, so ten fuels that
-matter through one index cost one dimension. The fit in each cell also has every state.
+matter through one index cost one dimension. The fit in each cell also has every state, unless a trial shows
+that the states add nothing.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dswitch.marginal.contenders import LEADERS, leaders, standing
 from dswitch.numerics.linear import affine
 from dswitch.problem.operations import COMPARISONS
 from dswitch.process.coordinates import Values
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.points import Points
 
-_FEW_AXES = 3  # with noise on no more, cells are cut along the states too
-_LEADERS = 3
+FEW_AXES = 3  # with noise on no more, cells are cut along the states too
+_REACH = 6  # deviations
 _UNEXPLAINED = 0.03  # of a candidate feature's variance: with less, it adds nothing
 _MOST_SQUARED = 8  # features whose products are tried in explaining another
 
@@ -31,18 +34,25 @@ class Features:
     payoffs: bool = False  # without it, the states alone
     ahead: float = 0.0  # how far ahead, in time
     ranks: int = 0  # 1 for the three largest states, -1 for the smallest
+    # For each min or max of many contenders, in order: how far behind the leader one still counts.
+    reaches: Sequence[float] = ()
+    states: bool = True
 
     def __call__(self, points: Points, t: float) -> np.ndarray:
-        """(feature, point), with the states last. The points must record their kinks' arguments."""
-        dynamics, y = points.dynamics, np.asarray(points.y)
+        """(feature, point), with any states last. The points must record their kinks' arguments."""
+        y = np.asarray(points.y)
         if not self.payoffs:
             return y
-        rows = _payoffs(points, t) + (leaders(points.x, self.ranks > 0) if self.ranks else [])
+        rows = _payoffs(points, t, self.reaches)
+        if self.ranks:
+            rows += _standing(points.x, self.ranks > 0, self.reaches[-1] if self.reaches else 0.0)
         if self.ahead:
-            rows += _payoffs(*_drifted(points, t, self.ahead))
-        found = np.empty((len(rows) + len(dynamics.origin), y.shape[1]))
-        for a, row in enumerate([*rows, *y]):
+            rows += _payoffs(*_drifted(points, t, self.ahead), self.reaches)
+        found = np.empty((len(rows) + (len(y) if self.states else 0), y.shape[1]))
+        for a, row in enumerate(rows):
             found[a] = row
+        if self.states:
+            found[len(rows) :] = y
         with np.errstate(all="ignore"):
             finite = np.isfinite(found.sum())
         # A forbidden switch, or a gain that is only defined at the horizon.
@@ -50,8 +60,10 @@ class Features:
 
     def leading(self, dynamics: Dynamics, count: int) -> np.ndarray:
         """Which of the `count` features shape the cells."""
+        if not self.states:
+            return np.ones(count, bool)
         d, motion = len(dynamics.origin), dynamics.motions[0]
-        few = dynamics.is_random.sum() <= _FEW_AXES or not self.payoffs or count == d
+        few = dynamics.is_random.sum() <= FEW_AXES or not self.payoffs or count == d
         volatility = (motion.depends & ~np.eye(d, dtype=bool))[~motion.constant_volatility].any(axis=0)
         return np.concatenate([np.full(count - d, dynamics.is_random.sum() > 1), few | volatility])
 
@@ -59,7 +71,7 @@ class Features:
 def choose_features(dynamics: Dynamics, samples: dict[float, np.ndarray]) -> Features:
     """Add what is not nearly a function of the payoffs already, on sample points at a few times."""
     problem, motion = dynamics.problem, dynamics.motions[0]
-    if dynamics.is_random.sum() <= _FEW_AXES:
+    if dynamics.is_random.sum() <= FEW_AXES:
         return Features(True)
     ahead, ranks, needed = min(problem.horizon / 2, 1 / (motion.rate(None) or 1e-300)), 0, False
     for t, y in samples.items():
@@ -71,37 +83,62 @@ def choose_features(dynamics: Dynamics, samples: dict[float, np.ndarray]) -> Fea
                 if (_unexplained(now, ranked) < _unexplained(now, y, squares=False) / 4).any():
                     ranks = side
         every = Features(True, ahead, ranks)(points, t)[: -len(y)]
-        known = len(now) + (_LEADERS if ranks else 0)
+        known = len(now) + (LEADERS if ranks else 0)
         needed |= bool((_unexplained(every[known:], every[:known]) > _UNEXPLAINED).any())
-    return Features(True, ahead if needed else 0.0, ranks)
+    features = Features(True, ahead if needed else 0.0, ranks)
+    return replace(features, reaches=_reaches(dynamics, samples, ranks))
 
 
-def leaders(contenders: list[np.ndarray], largest: bool) -> list[np.ndarray]:
-    """The three largest, or smallest, at each point."""
-    better, worse = (np.maximum, np.minimum) if largest else (np.minimum, np.maximum)
-    podium: list[np.ndarray] = []
-    for contender in contenders:
-        for place, holder in enumerate(podium):
-            podium[place], contender = better(holder, contender), worse(holder, contender)
-        if len(podium) < _LEADERS:
-            podium.append(contender)
-    return podium
+def _reaches(dynamics: Dynamics, samples: dict[float, np.ndarray], ranks: int) -> tuple[float, ...]:
+    """Some deviations of a typical contender, for each crowded kink and then for the ranked states."""
+    deviations = []
+    for t, y in samples.items():
+        points = Points(dynamics, y, record_kink_arguments=True)
+        _varying(points, t)
+        crowds = [arrays for what, _, arrays in _kinks(points, t) if _is_crowded(what, arrays)]
+        with np.errstate(all="ignore"):
+            spreads = [np.std(crowd, axis=1) for crowd in ([*crowds, points.x] if ranks else crowds)]
+        deviations.append([np.nan_to_num(spread, posinf=0.0).mean() for spread in spreads])
+    return tuple(float(f"{_REACH * deviation:.2g}") for deviation in np.max(deviations, axis=0))
 
 
-def _payoffs(points: Points, t: float) -> list[Values]:
-    """Each payoff that varies, and what decides each kink: the leading contenders, or a margin."""
+def _is_crowded(what: str, contenders: list[np.ndarray]) -> bool:
+    return what in ("min", "max") and len(contenders) > LEADERS
+
+
+def _standing(contenders: list[np.ndarray], largest: bool, reach: float) -> list[np.ndarray]:
+    return list(standing(contenders, largest, reach)) if reach else leaders(contenders, largest)
+
+
+def _varying(points: Points, t: float) -> list[Values]:
     problem, scope = points.dynamics.problem, points.scope(t)
-    varying = [payoff for payoff in problem.payoffs if payoff.uses & set(problem.state_names)]
-    rows = [scope[payoff] for payoff in varying]
-    if scope.kinks:
-        order = {c: i for i, c in enumerate([*problem.names.definitions.values(), *problem.payoffs])}
-        for key in sorted(scope.kinks, key=lambda key: (order[key[0]], key[1])):
-            what, arguments = scope.kinks[key]
-            arrays = [argument for argument in arguments if np.ndim(argument)]
-            if what in COMPARISONS and arrays:
-                rows.append(arguments[0] - arguments[1])
-            else:
-                rows += leaders(arrays, what == "max") if what in ("min", "max") else arrays
+    names = set(problem.state_names)
+    return [scope[payoff] for payoff in problem.payoffs if payoff.uses & names]
+
+
+def _kinks(points: Points, t: float) -> list[tuple[str, list[Values], list[np.ndarray]]]:
+    """Each kink's operation, its arguments, and those of them that vary, in the problem's order.
+
+    The payoffs must have been evaluated on the points, which records them.
+    """
+    problem, kinks = points.dynamics.problem, points.scope(t).kinks
+    if not kinks:
+        return []
+    order = {c: i for i, c in enumerate([*problem.names.definitions.values(), *problem.payoffs])}
+    found = (kinks[key] for key in sorted(kinks, key=lambda key: (order[key[0]], key[1])))
+    return [(what, arguments, [a for a in arguments if getattr(a, "ndim", 0)]) for what, arguments in found]
+
+
+def _payoffs(points: Points, t: float, reaches: Sequence[float]) -> list[Values]:
+    """Each payoff that varies, and what decides each kink: the leading contenders, or a margin."""
+    rows, unused = _varying(points, t), iter(reaches)
+    for what, arguments, arrays in _kinks(points, t):
+        if what in COMPARISONS and arrays:
+            rows.append(arguments[0] - arguments[1])
+        elif what in ("min", "max"):
+            rows += _standing(arrays, what == "max", next(unused, 0.0) if _is_crowded(what, arrays) else 0.0)
+        else:
+            rows += arrays
     return rows
 
 
@@ -111,7 +148,8 @@ def _drifted(points: Points, t: float, ahead: float) -> tuple[Points, float]:
     ahead = min(ahead, dynamics.problem.horizon - t)
     if motion.gaussian:
         law = motion.law(t, ahead or points.dynamics.problem.horizon * 1e-9)
-        y = np.array(motion.inside(affine(law.matrix, y, law.shift)))
+        y = affine(law.matrix, y, law.shift)
+        y = np.array(motion.inside(y)) if motion.limited.any() else y
     else:
         for part in (0, ahead / 2):
             drift = motion.coefficients([(t + part, 1.0)], y)[0]
@@ -119,10 +157,19 @@ def _drifted(points: Points, t: float, ahead: float) -> tuple[Points, float]:
     return Points(dynamics, y, record_kink_arguments=True), t + ahead
 
 
-def _unexplained(targets: np.ndarray, features: np.ndarray, squares: bool = True) -> np.ndarray:
-    """The share of each target's variance that a quadratic in the features leaves."""
-    x, v = ((a - a.mean(axis=1)[:, None]) / (a.std(axis=1)[:, None] + 1e-300) for a in (features, targets))
+def quadratic_basis(features: np.ndarray, squares: bool = True) -> np.ndarray:
+    """(point, function): 1, the standardised features, and the products of the first few."""
+    x = _standardised(features)
     squared = len(x[:_MOST_SQUARED]) if squares else 0
     products = [x[a] * x[b] for a in range(squared) for b in range(a + 1)]
-    basis = np.array([np.ones(v.shape[1]), *x, *products]).T
+    return np.array([np.ones(features.shape[1]), *x, *products]).T
+
+
+def _standardised(rows: np.ndarray) -> np.ndarray:
+    return np.asarray((rows - rows.mean(axis=1)[:, None]) / (rows.std(axis=1)[:, None] + 1e-300))
+
+
+def _unexplained(targets: np.ndarray, features: np.ndarray, squares: bool = True) -> np.ndarray:
+    """The share of each target's variance that a quadratic in the features leaves."""
+    basis, v = quadratic_basis(features, squares), _standardised(targets)
     return ((v.T - basis @ np.linalg.lstsq(basis, v.T, rcond=1e-8)[0]) ** 2).mean(axis=0)

@@ -43,7 +43,12 @@ def forecast(sizing: TunedSizing, resources: Resources) -> Forecast:
 
     path = (_PATH_SECONDS + _FEATURE_SECONDS * sizing.width) * sizing.steps / dates * (1 + _ESTIMATE_SHARE)
     shard = shards[0] * path + sums * _ADD_SECONDS
-    python = longest * math.ceil(shards[0] / batch_of(shards[0])) * _PYTHON_SECONDS * (1 + _ESTIMATE_SHARE)
+    python = (
+        longest
+        * math.ceil(shards[0] / batch_of(sizing.samples, shards[0]))
+        * _PYTHON_SECONDS
+        * (1 + _ESTIMATE_SHARE)
+    )
     fitter, middle = Fitter(sizing.trainer, sizing.control), range(dates // 2, dates // 2 - 1, -1)
     graph, _ = graph_of_dates(fitter, None, shards, middle, resources)
     tasks = len(graph.tasks) - 5  # which are once in a stretch: three data, a read and a write

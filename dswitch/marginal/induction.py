@@ -25,10 +25,8 @@ from dswitch.marginal.tree import Model
 from dswitch.numerics.sampling import shard_sizes, stream
 from dswitch.numerics.simd import plain
 from dswitch.paths.look_ahead import look_ahead
-from dswitch.paths.samples import BATCH
+from dswitch.paths.samples import BATCH, Samples
 from dswitch.process.points import Points
-
-_MOST_BATCHES_AT_ONCE = 6
 
 # A grid, a model or sums; or, when the steps are tasks, a reference to one.
 T = TypeVar("T")
@@ -81,13 +79,13 @@ def add_sums(left: Sums, right: Sums) -> Sums:
     return Sums(left.products + right.products, add_counts(left.counts, right.counts))
 
 
-def batch_of(shard: int) -> int:
+def batch_of(samples: Samples, shard: int) -> int:
     """The most paths of a shard that are handled at once.
 
     A batch runs Python for as long whatever its size, and only one thread can do so at a time. So the large
     shards of a tree that is meant for many threads take larger batches.
     """
-    return BATCH * min(-(-shard // BATCH), _MOST_BATCHES_AT_ONCE)
+    return min(BATCH * -(-shard // BATCH), samples.most_at_once)
 
 
 class Located(NamedTuple):
@@ -110,11 +108,12 @@ class Fitter(NamedTuple):
 
     def sums(self, k: int, grid: Grid, later: Model, shard: int, paths: int) -> Sums:
         samples, modes, walker = self.trainer.samples, self.control.modes, self.trainer.samples.walker
-        rng, batches = stream(samples.seed, "fit", k, shard), shard_sizes(paths, batch_of(paths))
+        rng, most = stream(samples.seed, "fit", k, shard), batch_of(samples, paths)
+        batches = shard_sizes(paths, most)
         products = regression.empty_sums(len(grid.centres), grid.scaling.shape[1], len(modes))
         counts = []
         for batch, size in enumerate(batches, shard * len(batches)):
-            points, arrival, weights = samples.transitions(k, batch * batch_of(paths) // BATCH, size, rng)
+            points, arrival, weights = samples.transitions(k, batch * most // BATCH, size, rng)
             ahead = self.locate(k + 1, later, arrival.points)
             targets = look_ahead(modes, arrival, ahead.decision, walker.discount_over(k), weights)
             features = self.trainer.features(points, walker.time(k))
@@ -122,16 +121,15 @@ class Fitter(NamedTuple):
             cell = grid.nearest(projected)
             regression.accumulate(products, cell, features, projected, grid.scaling, targets)
             # Transitions are counted on each path's first sample.
-            counts.append(later.count(cell, ahead.projected[:, :size], ahead.cell[:size]))
+            counts.append(later.count(np.resize(cell, size), ahead.projected[:, :size], ahead.cell[:size]))
         return Sums(products, add_counts(*counts))
 
     def coefficients(self, grid: Grid, sums: Sums, cells: range) -> np.ndarray:
         """The fit (cell, regressor, mode) in some of the cells."""
         nodes = len(grid.centres)  # fewer than planned, where the law has fewer points
         first, last = min(cells.start, nodes), min(cells.stop, nodes)
-        return regression.solve(
-            plain(sums.products), np.array(grid.scaling), len(self.control.modes), first, last
-        )
+        centres, scaling, modes = plain(grid.centres), np.array(grid.scaling), len(self.control.modes)
+        return regression.solve(plain(sums.products), centres, scaling, modes, first, last)
 
     def locate(self, k: int, model: Model, points: Points) -> Located:
         """The points' cells at date k, and the decision on them."""

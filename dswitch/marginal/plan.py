@@ -1,15 +1,18 @@
 """The tuned marginal scheme from end to end: fit a tree, value its policy, and refine if that is
 asked for."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from dswitch.control.level_choice import choose_levels
-from dswitch.marginal.estimate import Estimate, estimate
+from dswitch.marginal.averaging import inner_growth
+from dswitch.marginal.estimate import Effort, Estimate, estimate, usual_effort
 from dswitch.marginal.forecast import forecast
 from dswitch.marginal.induction import Fitter
+from dswitch.marginal.refinement import Round, next_round, share_needed
 from dswitch.marginal.reuse import open_tree
 from dswitch.marginal.rule import TreeRule
 from dswitch.marginal.runner import fill_dates
@@ -24,7 +27,7 @@ from dswitch.runtime.run import Run, Stage
 from dswitch.runtime.stretches import run_in_stretches
 from dswitch.store.schema import Json, Outcome
 
-_REFINEMENTS = 3
+_FINER_TREES, _ROUNDS = 3, 7  # at most; the other rounds only estimate the error again
 _USUAL_ERROR = 2e-3  # of a tree with no tolerance, which a stock's grid should not add much to
 _SMALL_TREE_PATHS = 1024
 _FIT_WORK = 3.0  # beside the 1 of valuing the fitted policy on fresh paths
@@ -59,16 +62,21 @@ class TreePlan:
         if grid.levels is not None:
             sizing = TunedSizing(self.dynamics, replace(self.method, levels=grid.levels), self._source)
             sizing.check(run.capacity)
-        found, advice = self._estimate(sizing, run, grid.error), "Raise method.paths or method.steps."
-        for _ in range(_REFINEMENTS):
+        last, finer_trees, advice = Round(), 0, "Raise method.paths or method.steps."
+        found = self._estimate(sizing, run, grid.error, last)
+        for _ in range(_ROUNDS):
             if tolerance is None or found.relative(found.error) <= tolerance:
                 break
-            if (finer := self._finer(sizing, found, tolerance)) is None:
+            allowed = self._may_refine() if finer_trees < _FINER_TREES else (False, False)
+            if (more := next_round(last, found, tolerance, *allowed)) is None:
                 break
-            if not finer.footprint(run.capacity.resources).fits(run.capacity):
-                advice = "A finer tree does not fit in memory or on disk."
-                break
-            sizing, found = finer, self._estimate(finer, run, grid.error)
+            if more.more_paths or more.more_steps:
+                finer = self._finer(sizing, more.more_paths, more.more_steps)
+                if not finer.footprint(run.capacity.resources).fits(run.capacity):
+                    advice = "A finer tree does not fit in memory or on disk."
+                    break
+                sizing, finer_trees = finer, finer_trees + 1
+            last, found = more, self._estimate(sizing, run, grid.error, more)
         self._fill(sizing, run)  # an earlier try, with more memory, may have gone on to a finer tree
         warning = ""
         if tolerance is not None and not found.relative(found.error) <= tolerance:
@@ -77,9 +85,12 @@ class TreePlan:
                 f"{found.relative(found.error):.1e} ({found.relative(found.time_error):.1e} of it from the "
                 f"time step) on {sizing}. {advice}"
             )
-        return with_stock(
-            sizing.outcome(found.value, found.error, warning), sizing.samples.walker, grid.error
-        )
+        outcome = sizing.outcome(found.value, found.error, warning)
+        if tolerance is not None:  # so that `bounds` can match it
+            effort = _effort(sizing, last)
+            paths = math.ceil(effort.paths * share_needed(found, tolerance))
+            outcome.method["fresh"] = {"paths": paths, "inner": effort.inner}
+        return with_stock(outcome, sizing.samples.walker, grid.error)
 
     def _small_tree_values(self, run: Run, levels: int) -> np.ndarray:
         """The fit's own initial values. Trees with the same paths differ only by their grids of levels."""
@@ -96,32 +107,32 @@ class TreePlan:
     def _rule(self, sizing: TunedSizing, run: Run) -> TreeRule:
         return TreeRule(sizing.samples.walker, self.dynamics, sizing.features, self._fill(sizing, run).arrays)
 
-    def _finer(self, sizing: TunedSizing, found: Estimate, tolerance: float) -> TunedSizing | None:
-        """Four times the paths, or twice the steps, for whichever part of the error is too large."""
+    def _may_refine(self) -> tuple[bool, bool]:
+        """Whether the paths, and the steps, are left to the solver."""
         method = self.method
-        has_fixed_steps = method.steps or (method.tree and not self.dynamics.problem.decisions)
-        more_steps = not has_fixed_steps and found.relative(found.time_error) > tolerance / 2
-        more_paths = not method.paths and found.relative(found.fit_error) > tolerance / 2
-        if not (more_steps or more_paths):
-            return None
+        return not method.paths, not (method.steps or (method.tree and not self.dynamics.problem.decisions))
+
+    def _finer(self, sizing: TunedSizing, more_paths: bool, more_steps: bool) -> TunedSizing:
         steps = 2 * sizing.steps if more_steps else sizing.steps
         options = replace(sizing.method, steps=steps, paths=4 * sizing.paths if more_paths else sizing.paths)
         timeline = sizing.timeline.halved(1) if more_steps else sizing.timeline
         return TunedSizing(self.dynamics, options, self._source, timeline)
 
-    def _estimate(self, sizing: TunedSizing, run: Run, level_error: float) -> Estimate:
-        name = f"the value of {sizing}"
+    def _estimate(self, sizing: TunedSizing, run: Run, level_error: float, round_: Round) -> Estimate:
+        effort = _effort(sizing, round_)
+        label = f"{effort.paths} fresh paths with {effort.inner} inner samples on {sizing}"
+        name = f"the value of {label}"
         if run.noted(name) is None:
             run.bar.expect(_FIT_WORK + 1)
             rule = self._rule(sizing, run)
 
             def work(_: range) -> None:
-                found = estimate(rule, self.method.seed, sizing.paths, run.executor)
-                run.note(name, [row.tolist() for row in found[:3]])
+                found = estimate(rule, self.method.seed, effort, run.executor)
+                run.note(name, [row.tolist() for row in found[:4]])
 
-            run_in_stretches(run, Stage(f"fresh paths on {sizing}", "fresh paths", range(1)), lambda: 1, work)
-        value, fit_error, time_error = run.noted(name) or []
-        return Estimate(value, fit_error, time_error, level_error)
+            run_in_stretches(run, Stage(label, "fresh paths", range(1)), lambda: 1, work)
+        value, noise, gap, time_error = run.noted(name) or []
+        return Estimate(value, noise, gap, time_error, level_error)
 
     def _fill(self, sizing: TunedSizing, run: Run) -> Tree:
         """Make the workspace hold this tree, if it does not yet."""
@@ -144,3 +155,8 @@ class TreePlan:
             ),
         )
         return sizing.tree(run.workspace)
+
+
+def _effort(sizing: TunedSizing, round_: Round) -> Effort:
+    usual = usual_effort(sizing.paths, inner_growth(sizing.samples.averaging))
+    return Effort(round_.fresh * usual.paths, round_.inner * usual.inner)

@@ -8,6 +8,7 @@ import numpy as np
 from dswitch.numerics.simd import LANES, fma, kernel, lane, load, load_first, splat, store
 
 _TILE = 64  # points that are turned from columns into rows at a time
+_NEIGHBOURHOOD = 30  # points for each regressor
 
 
 def regressors(features: int) -> int:
@@ -82,22 +83,40 @@ def evaluate(fit: np.ndarray, cell: np.ndarray, features: np.ndarray, projected:
 
 
 @kernel
-def solve(sums: np.ndarray, scaling: np.ndarray, modes: int, first: int, last: int) -> np.ndarray:
+def solve(
+    sums: np.ndarray, centres: np.ndarray, scaling: np.ndarray, modes: int, first: int, last: int
+) -> np.ndarray:
     """The coefficients, of the features as they come, in cells `first` to `last`.
 
-    Slopes are drawn towards those of one fit to all the cells, the more so the fewer points a cell has.
+    Slopes are drawn towards those of a wider fit, the more so the fewer points a cell has. That fit is to
+    all the cells, or for a sparse cell to its neighbourhood: sparse cells lie in the tails, where a fit to
+    all is at its worst.
     """
     size, total = sums.shape[1], sums.sum(axis=0)
     overall = _ridge(total, np.zeros((size, modes)))
     fit = np.empty((last - first, size, modes))
     for c in range(first, last):
-        found = _ridge(sums[c], overall) if sums[c, 0, 0] else overall.copy()
+        wider, enough = overall, _NEIGHBOURHOOD * size
+        if sums[c, 0, 0] < enough < total[0, 0]:
+            wider = _ridge(_neighbourhood(sums, centres, c, enough), overall)
+        found = _ridge(sums[c], wider) if sums[c, 0, 0] else wider.copy()
         for a in range(scaling.shape[1]):
             for m in range(modes):
                 found[1 + a, m] *= scaling[1, a]
                 found[0, m] -= found[1 + a, m] * scaling[0, a]
         fit[c - first] = found
     return fit
+
+
+@kernel
+def _neighbourhood(sums: np.ndarray, centres: np.ndarray, cell: int, points: int) -> np.ndarray:
+    """The sums over the cells that are nearest to this one, until they have so many points."""
+    pooled, distances = np.zeros(sums.shape[1:]), ((centres - centres[cell]) ** 2).sum(axis=1)
+    while pooled[0, 0] < points:
+        nearest = distances.argmin()
+        pooled += sums[nearest]
+        distances[nearest] = np.inf
+    return pooled
 
 
 @kernel

@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 
 from dswitch.errors import InputError
+from dswitch.marginal.averaging import averaging_walker, inner_growth
 from dswitch.marginal.features import Features
 from dswitch.marginal.tree import MODEL, Model, Tree
 from dswitch.paths.rule import Rule
+from dswitch.paths.samples import batch_for
 from dswitch.paths.walker import Walker
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.points import Points
@@ -31,6 +33,10 @@ class TreeRule(Rule):
     ) -> None:
         super().__init__(walker, space)
         self.features, self.reads_kink_arguments = features, features.payoffs
+        if features.payoffs:
+            self.averaging = averaging_walker(walker, features)
+            self.inner_growth = inner_growth(self.averaging)
+            self.batch = min(self.batch, batch_for(walker.dynamics))
         self._tree = Tree(space, {name: arrays[name] for name in MODEL})
         self._states = [arrays[name] for name in space.problem.state_names]
         dates, *rest = arrays["solver_fit"].shape

@@ -2,17 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from dswitch.control.making import make_control
 from dswitch.errors import InputError
 from dswitch.marginal import regression
+from dswitch.marginal.averaging import averaging_walker, bundle_size
 from dswitch.marginal.features import Features, choose_features
 from dswitch.marginal.grids import CELL_AXES, Trainer, Training, share_nodes
 from dswitch.marginal.induction import batch_of
 from dswitch.marginal.reuse import Source
+from dswitch.marginal.sufficiency import needs_states
 from dswitch.marginal.tree import Tree, fields
 from dswitch.methods import Marginal
 from dswitch.numerics.sampling import shard_sizes
@@ -65,6 +67,7 @@ class Sizing(ABC):
         self.samples = model_samples(Walker(dynamics, timeline, parts, method.levels), method.seed, paths)
         self.pilot = self.samples.pilot()
         self.features = self._features()
+        self.paths = paths = method.paths or self._usual_paths(paths)
         t, y = next(iter(self.pilot.items()))
         self.width = len(self.features(Points(dynamics, y[:, :2], record_kink_arguments=True), t))
         axes = self._cell_axes(max(int(dynamics.is_random.sum()), 1))
@@ -88,6 +91,10 @@ class Sizing(ABC):
 
     @abstractmethod
     def _features(self) -> Features: ...
+
+    def _usual_paths(self, most: int) -> int:
+        """Now that the features are known. The samples were made for `most`."""
+        return most
 
     @abstractmethod
     def _cell_axes(self, random_axes: int) -> int:
@@ -137,7 +144,7 @@ class Sizing(ABC):
     def stretch(self, resources: Resources) -> int:
         """Dates from one checkpoint to the next."""
         threads = min(resources.workers * resources.threads, len(self.shards))
-        work = self.paths * (self.steps / self.dates) * self._path_work
+        work = self.paths * self.samples.averaging.parts * self._path_work
         wanted = self.method.checkpoint or _STRETCH_WORK * threads / work
         tasks = _TASKS_PER_DATE + max(self.trainer.sizes) // _NODES_PER_TASK + self._shard_tasks(resources)
         room = max(_STRETCH_BYTES, _STRETCH_MEMORY_SHARE * resources.memory)
@@ -193,6 +200,7 @@ class TunedSizing(Sizing):
     _SHARD_PATHS_PER_NODE = 16  # with fewer, adding a shard's sums would rival making them
     _MOST_SHARDS = 2**16
     _SPARSENESS = 6  # nodes per date are √(paths per regressor) * axes, over this
+    _SMOOTH_SPARSENESS, _SMOOTH_PATHS = 18, 2**16  # a smooth fit needs fewer nodes, and fewer paths
 
     def __init__(
         self, dynamics: Dynamics, method: Marginal, source: Source | None, timeline: Timeline | None = None
@@ -207,6 +215,13 @@ class TunedSizing(Sizing):
             timeline, parts = timeline or _free_timeline(dynamics, method, source, steps), 1
         power = int(np.clip(round(math.log2(self._PATH_STEPS / timeline.steps)), *self._PATH_POWERS))
         super().__init__(dynamics, method, source, timeline, parts, method.paths or 2**power)
+        self._prepare_samples()
+
+    def _prepare_samples(self) -> None:
+        """Use what is known of the model's law, so that a path's step costs less and tells more."""
+        samples = self.samples
+        samples.averaging = averaging_walker(samples.walker, self.features)
+        samples.bundle = bundle_size(samples.averaging, self.features, self.paths)
 
     @property
     def shards(self) -> list[int]:
@@ -214,14 +229,24 @@ class TunedSizing(Sizing):
         return shard_sizes(self.paths, BATCH * math.ceil(least / BATCH))
 
     def _features(self) -> Features:
-        return choose_features(self.dynamics, self.pilot)
+        features = choose_features(self.dynamics, self.pilot)
+        return replace(features, states=needs_states(features, self.samples))
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether the fit has soft maxima and no states. The value is then nearly linear in few features."""
+        return bool(self.features.reaches) and not self.features.states
+
+    def _usual_paths(self, most: int) -> int:
+        return min(most, self._SMOOTH_PATHS) if self._is_smooth else most
 
     def _cell_axes(self, random_axes: int) -> int:
         leading = max(int(self.features.leading(self.dynamics, self.width).sum()), 1)
         return 1 if random_axes == 1 else min(leading, CELL_AXES)
 
     def _nodes_per_date(self, axes: int) -> int:
-        return max(round(math.sqrt(self.paths / self._terms) * axes / self._SPARSENESS), 1)
+        sparseness = self._SMOOTH_SPARSENESS if self._is_smooth else self._SPARSENESS
+        return max(round(math.sqrt(self.paths / self._terms) * axes / sparseness), 1)
 
     @property
     def _terms(self) -> int:
@@ -238,8 +263,14 @@ class TunedSizing(Sizing):
         """A batch has two samples of each path, with several arrays of features, of modes and of regimes.
         Sums are held for a few shards while they are added."""
         modes, regimes = len(self.control.modes), len(self.dynamics.problem.regimes)
-        normals = self.samples.walker.parts * self.dynamics.n_normals
-        batch = 2 * 8 * batch_of(self.shards[0]) * (6 * self.width + 5 * modes + 3 * regimes + 2 * normals)
+        normals = self.samples.averaging.parts * self.dynamics.n_normals
+        width = self.width + (0 if self.features.states else len(self.dynamics.origin))
+        batch = (
+            2
+            * 8
+            * batch_of(self.samples, self.shards[0])
+            * (6 * width + 5 * modes + 3 * regimes + 2 * normals)
+        )
         sums = 8 * max(self.trainer.sizes) * self._terms * (self._terms + modes + 8)
         return batch + 12 * sums
 

@@ -28,12 +28,36 @@ def affine(matrix: np.ndarray, points: np.ndarray, shift: np.ndarray | None = No
     return out
 
 
+def add_affine(base: np.ndarray, matrix: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """base (axis, point) + matrix @ samples (column, sample, point), by (axis, sample, point)."""
+    diagonal = np.diagonal(matrix)
+    is_diagonal = matrix.shape[0] == matrix.shape[1] and np.count_nonzero(matrix) == np.count_nonzero(
+        diagonal
+    )
+    if not is_diagonal:
+        out = affine(matrix, samples)
+        out += base[:, None]
+        return out
+    out = np.empty(samples.shape)
+    _add_scaled(plain(base), diagonal.copy(), plain(samples), out)
+    return out
+
+
+@fused
+def _add_scaled(base: np.ndarray, scales: np.ndarray, samples: np.ndarray, out: np.ndarray) -> None:
+    for a, scale in enumerate(scales):
+        for s in range(samples.shape[1]):
+            start, sample, row = base[a], samples[a, s], out[a, s]
+            for p in range(len(row)):
+                row[p] = start[p] + scale * sample[p]
+
+
 @kernel
 def _affine(matrix: np.ndarray, shift: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
-    n = points.shape[1]
+    n, used = points.shape[1], [np.nonzero(row)[0] for row in matrix]
     for first in range(0, n, 32 * LANES):
         for a in range(len(matrix)):
-            columns = np.nonzero(matrix[a])[0]
+            columns = used[a]
             last = min(first + 32 * LANES, n)
             whole = last - (last - first) % (4 * LANES)
             for p in range(first, whole, 4 * LANES):  # four sums at once, since each waits for its last term

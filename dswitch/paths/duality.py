@@ -30,7 +30,8 @@ from dswitch.paths.sources import Interval, ModelPaths, by_motion
 from dswitch.process.noise import Noise
 from dswitch.process.points import Points
 
-_LEAST_SHARD = 64
+_LEAST_SHARD = 64  # paths
+_STATE_VALUES = 2**19  # unless their samples would have more states than this in all
 _STOCK_VALUES = 2**19  # rows times samples that a shard with a stock works on at once
 _STOCK_INCREMENTS = 2**26  # and rows times dates times paths that it keeps
 
@@ -41,15 +42,21 @@ class BoundJob(NamedTuple):
     rule: Rule
     seed: int
     purpose: str  # which keeps its random numbers apart from those of other jobs
-    inner: int  # about how many samples estimate each expectation
+    inner: int  # about how many samples estimate each expectation, before the rule's `inner_growth`
     every_second_date: bool = False  # also value the policy that skips every second decision
+
+    @property
+    def samples(self) -> int:
+        """How many really do."""
+        return self.rule.averaging.noise.quadrature_size(self.inner * self.rule.inner_growth)
 
     @property
     def shard(self) -> int:
         """The most paths in a shard."""
-        rule, samples = self.rule, self.rule.walker.noise.quadrature_size(self.inner) + 1
+        rule, samples = self.rule, self.samples + 1
         if rule.dynamics.problem.stock is None:
-            return max(rule.batch // samples, _LEAST_SHARD)
+            least = min(_LEAST_SHARD, max(_STATE_VALUES // (samples * len(rule.dynamics.origin)), 4))
+            return max(rule.batch // samples, least)
         rows = len(rule.modes)
         most = max(min(_STOCK_VALUES // rows, rule.batch) // samples, _LEAST_SHARD)
         return max(min(most, _STOCK_INCREMENTS // (rows * rule.walker.dates)), 2)
@@ -122,8 +129,11 @@ class _BranchingPaths(ModelPaths):
     def __init__(
         self, rule: Rule, rng: np.random.Generator, paths: int, origin: np.ndarray, inner: int
     ) -> None:
-        super().__init__(rule.walker, rng, paths, origin)
-        self._rule, self._quadrature = rule, rule.walker.noise.quadrature(rng, paths, inner)
+        super().__init__(rule.averaging, rng, paths, origin)
+        self._rule, self._quadrature = (
+            rule,
+            rule.averaging.noise.quadrature(rng, paths, inner * rule.inner_growth),
+        )
         self._continuation: np.ndarray | None = None  # C where the paths are, if jumps need it
 
     def advance(self, k: int, points: Points, regime: np.ndarray) -> _Branches:

@@ -20,19 +20,22 @@ class Rule(ABC):
 
     Attributes:
         walker: Takes paths by the problem's true dynamics.
+        averaging: The same for the dual's expectations, which need no path's own profit.
         space: The coordinates in which the method worked. The paper's schemes have their own.
         reads_kink_arguments: Whether its points must record the arguments of their kinks.
         batch: How many points are best evaluated at once.
+        inner_growth: How many times the usual samples each of the dual's expectations should take.
         first_date_with_grid: Before this date, the rule knows the initial state alone.
     """
 
     reads_kink_arguments = False
     batch = 2**14
+    inner_growth = 1
     first_date_with_grid = 0
 
     def __init__(self, walker: Walker, space: Dynamics) -> None:
         self.walker, self.space, self.dynamics = walker, space, walker.dynamics
-        self.control = walker.control
+        self.averaging, self.control = walker, walker.control
         self.modes = self.control.modes
 
     @abstractmethod

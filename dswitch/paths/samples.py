@@ -23,7 +23,10 @@ from dswitch.store.schema import WORK, Field
 from dswitch.store.workspace import Array
 
 BATCH = 2**13  # paths that are handled at once, so that their arrays stay in the processor's cache
+_BATCH_VALUES = 2**19  # and the most of their states, in all
+_LEAST_BATCH = 2**11  # with fewer points, Python's work on each state would rival NumPy's
 _RESERVOIR_BATCHES = 32
+_FEW_STATES = 16
 _PILOT_PATHS = 512
 _LARGEST_LOG, _LARGEST = 300, 1e100  # a path that goes beyond these has exploded
 
@@ -36,7 +39,7 @@ class NormalLaw(NamedTuple):
 
 
 class Transitions(NamedTuple):
-    """Points at one date, and where they go by the next."""
+    """Points at one date, and where they go by the next. Several paths may share one of the points."""
 
     points: Points
     arrival: Arrival
@@ -44,12 +47,19 @@ class Transitions(NamedTuple):
 
 
 class Samples(ABC):
-    """The source of a tree's training paths."""
+    """The source of a tree's training paths.
 
-    work_bytes = 0  # what it keeps in the workspace
+    Attributes:
+        work_bytes: What it keeps in the workspace.
+        averaging: The walker that takes paths from one date to the next.
+        bundle: How many paths leave each point. Their noise comes from that walker's quadrature.
+        most_at_once: The most paths that `transitions` should be asked for.
+    """
+
+    work_bytes, bundle, most_at_once = 0, 1, 6 * BATCH
 
     def __init__(self, walker: Walker, seed: int) -> None:
-        self.walker, self.seed = walker, seed
+        self.walker, self.averaging, self.seed = walker, walker, seed
 
     @abstractmethod
     def prepare(self, run: Run) -> None:
@@ -68,16 +78,23 @@ class Samples(ABC):
         """A few points at up to three times, for planning. They do not depend on the seed."""
 
     def transitions(self, k: int, batch: int, size: int, rng: np.random.Generator) -> Transitions:
-        """Each point goes on both ways, with opposite noise."""
-        walker = self.walker
-        points = Points(walker.dynamics, self.draw(k, batch, size, rng), record_kink_arguments=True)
-        noise = walker.noise.draw(rng, size).antithetic()
-        arrival = walker.advance(k, points, noise, record_kink_arguments=True)
-        return Transitions(points, arrival, np.full((2, size), 0.5))
+        """At least `size` paths, each of which goes on both ways, with opposite noise."""
+        walker, starts = self.averaging, -(-size // self.bundle)
+        points = Points(walker.dynamics, self.draw(k, batch, starts, rng), record_kink_arguments=True)
+        if self.bundle == 1:
+            noise, weights = walker.noise.draw(rng, size).antithetic(), np.full((2, size), 0.5)
+        else:
+            noise, weights = walker.noise.quadrature(rng, starts, 2 * self.bundle).draw()
+        return Transitions(points, walker.advance(k, points, noise, record_kink_arguments=True), weights)
 
     def _pilot_dates(self) -> list[int]:
         """A quarter of the way, half of the way, and the horizon."""
         return sorted({max(self.walker.dates * quarters // 4, 1) for quarters in (1, 2, 4)})
+
+
+def batch_for(dynamics: Dynamics) -> int:
+    """How many points are best handled at once, if they have many states."""
+    return max(_BATCH_VALUES // len(dynamics.origin), _LEAST_BATCH)
 
 
 def model_samples(walker: Walker, seed: int, paths: int) -> Samples:
@@ -112,6 +129,8 @@ class GaussianSamples(Samples):
     def __init__(self, walker: Walker, seed: int) -> None:
         super().__init__(walker, seed)
         self._laws = list(gaussian_laws(walker))
+        if len(walker.dynamics.origin) > _FEW_STATES:
+            self.most_at_once = batch_for(walker.dynamics) // 2
 
     def prepare(self, run: Run) -> None:
         """There is nothing to keep."""

@@ -45,6 +45,11 @@ class Walker:
     def control(self) -> Control:
         return make_control(self.dynamics.problem, self.dates, self.levels)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether more parts would change no expectation."""
+        return self.dynamics.exact_in_time
+
     def under(self, dynamics: Dynamics) -> "Walker":
         """For a problem that allows the same choices, and differs only in its states or its money."""
         found = Walker(dynamics, self.timeline, self.parts, self.levels)

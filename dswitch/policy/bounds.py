@@ -14,11 +14,14 @@ from dswitch.policy.shards import run_shards
 from dswitch.policy.simulate import path_count
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
+from dswitch.store.schema import Json
 
 _NORMAL = 1.959964  # 2.5% in each tail
 _WORK = 6e7  # steps of one state, that the default number of paths takes
 _USUAL_PATHS, _ROUND = (2048, 32768), 256  # that number is within these, and a multiple of this
 _STOCK_WORK, _LEAST_WITH_A_STOCK = 1e8, 128
+# An interval spans 3.92 standard errors and `initial_error` 2, which calls for 3.84 times the paths at least.
+_MATCHING = 6
 _NO_UPPER_BOUND = (
     "There is no upper bound, because the regime drives the state: the dual chooses regimes in "
     "hindsight along a fixed path, and here each choice would change the path."
@@ -43,7 +46,7 @@ def bounds(
 
     Args:
         result: From `solve`, or its store.
-        paths: Fresh paths. By default, some seconds' worth.
+        paths: Fresh paths. By default some seconds' worth, or more if a tree's tolerance needs them.
         seed: By default the result's. The paths are independent of those that it was fitted on.
         client: A `distributed.Client`. By default the current one, or else this machine's cores.
         problem: The problem, if it has callables and was solved in another process.
@@ -55,9 +58,9 @@ def bounds(
     """
     solution = Solution(result, problem)
     dynamics, walker, names = solution.dynamics, solution.walker, solution.problem.regime_names
-    inner = _inner_samples(solution)
-    paths = usual_paths(solution, inner) if paths is None else path_count(keys.whole(paths, "paths", 100))
-    job = BoundJob(solution.rule(client=client), solution.seed(seed), "bounds", inner)
+    paths = None if paths is None else path_count(keys.whole(paths, "paths", 100))
+    job = BoundJob(solution.rule(client=client), solution.seed(seed), "bounds", _inner_samples(solution))
+    job, paths = _matching_tolerance(job, paths, solution.method.get("fresh"))
     sizes = shard_sizes(paths, min(job.shard, -(-paths // 2)))
     found = pool_bounds(*run_shards(bound_shard, job, sizes, client, progress))
     lower, below = by_regime(found.lower.mean, walker), by_regime(found.lower.standard_error, walker)
@@ -71,9 +74,10 @@ def bounds(
         "dual_value": upper,
         "dual_error": above,
     }
-    attrs = {"paths": paths, "seed": job.seed, "bounded": _bounded(solution)}
+    is_exact = job.rule.averaging.is_exact
+    attrs = {"paths": paths, "seed": job.seed, "bounded": _bounded(solution, is_exact)}
     notes = [_NO_UPPER_BOUND] if dynamics.controlled else []
-    if not (solution.problem.decisions and dynamics.exact_in_time):
+    if not (solution.problem.decisions and is_exact):
         notes += _time_step_notes(solution, lower, variables["lower"], variables["upper"])
     else:
         notes += _disagreement_notes(solution, variables["lower"], variables["upper"])
@@ -89,11 +93,21 @@ def _inner_samples(solution: Solution) -> int:
     return 16 if solution.dates > 32 else 48
 
 
-def usual_paths(solution: Solution, inner: int) -> int:
-    """Some seconds' worth, with so many inner samples."""
-    dynamics = solution.dynamics
-    samples = solution.walker.noise.quadrature_size(inner) * len(cohorts(solution.walker))
-    work = samples * solution.method["steps"] * (len(dynamics.origin) + 1 + solution.method["modes"] / LANES)
+def _matching_tolerance(job: BoundJob, paths: int | None, fresh: Json | None) -> tuple[BoundJob, int]:
+    """The job and its paths. `fresh` has the paths and inner samples with which a tree met its tolerance."""
+    if fresh is None:
+        return job, paths or usual_paths(job)
+    finer, needed = job._replace(inner=max(job.inner, fresh["inner"])), _MATCHING * fresh["paths"]
+    if paths or usual_paths(finer) >= needed:
+        return finer, paths or usual_paths(finer)
+    return job._replace(inner=fresh["inner"]), needed
+
+
+def usual_paths(job: BoundJob) -> int:
+    """Some seconds' worth."""
+    walker, dynamics = job.rule.averaging, job.rule.dynamics
+    steps = job.samples * len(cohorts(walker)) * walker.dates * walker.parts
+    work = steps * (len(dynamics.origin) + 1 + len(job.rule.modes) / LANES)
     if dynamics.problem.stock is not None:  # many dates with many levels: fewer paths have as little noise
         return int(np.clip(_STOCK_WORK / work, _LEAST_WITH_A_STOCK, _USUAL_PATHS[1]))
     return _ROUND * int(np.clip(_WORK / work, *_USUAL_PATHS) // _ROUND)
@@ -141,13 +155,13 @@ def _disagreement_notes(solution: Solution, lower: np.ndarray, upper: np.ndarray
     ]
 
 
-def _bounded(solution: Solution) -> str:
+def _bounded(solution: Solution, is_exact: bool) -> str:
     walker, dynamics = solution.walker, solution.dynamics
     text = f"switching only at multiples of {walker.time(1):.6g} ({walker.dates + 1} dates)"
     longest = max(walker.timeline.lengths)
     if not walker.timeline.is_even:
         text = f"switching only on {walker.dates + 1} dates, at most {longest:.6g} apart"
-    if not dynamics.exact_in_time:
+    if not is_exact:
         steps = "exact steps" if dynamics.has_exact_steps else "second-order steps"
         text += f", on {steps} of {longest / walker.parts:.6g} with profit by the trapezoid rule"
     if level_error := solution.method.get("level_error"):

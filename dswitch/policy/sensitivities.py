@@ -82,7 +82,7 @@ def sensitivities(
         ends, widths = _either_side(solution, _bumps(solution))
         job = BoundJob(solution.rule(client=client), solution.seed(seed), "sensitivities", _INNER)
         if paths is None:
-            paths = max(usual_paths(solution, _INNER) // (2 * len(problem.states)), _LEAST_PATHS)
+            paths = max(usual_paths(job) // (2 * len(problem.states)), _LEAST_PATHS)
         paths = path_count(keys.whole(paths, "paths", 2))
         sizes = shard_sizes(paths, min(job.shard, -(-paths // 2)))
         moments = pool(*run_shards(_differences, (job, ends), sizes, client, progress))

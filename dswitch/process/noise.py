@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dswitch.process.lattice_rule import LatticeRule
 from dswitch.process.spherical_radial import SphericalRadialRule
+from dswitch.process.subspace_rule import SubspaceRule
 
 PathIndex = np.ndarray | slice
 # How a sample's jumps come: by their own law, never, or first at a given time. The last two are weighted.
@@ -101,6 +103,13 @@ class NoiseLaw(NamedTuple):
     n_normals: int
     parts: int = 1
     jumps: float | None = None  # if there are any, about how many come in an interval
+    rule: type[SphericalRadialRule] | type[LatticeRule] = SphericalRadialRule  # for expectations
+    directions: np.ndarray | None = None  # (normal, direction), if the rule should keep to a few
+
+    @property
+    def dimension(self) -> int:
+        """Of the rule."""
+        return self.n_normals if self.directions is None else int(self.directions.shape[1])
 
     def draw(self, rng: np.random.Generator, paths: int) -> Noise:
         """One sample for each path."""
@@ -113,12 +122,13 @@ class NoiseLaw(NamedTuple):
 
     def quadrature(self, rng: np.random.Generator, paths: int, samples: int) -> "Quadrature":
         """About so many samples for each path, whose weighted sum is an unbiased expectation."""
-        rule = SphericalRadialRule(rng, self.n_normals, self.parts, paths, samples)
+        along = self.rule(rng, self.dimension, self.parts, paths, samples)
+        rule = along if self.directions is None else SubspaceRule(rng, self.directions, along)
         return Quadrature(self, rng, paths, rule, self._jump_pairs(samples))
 
     def quadrature_size(self, samples: int) -> int:
         """How many samples `quadrature` really takes."""
-        smooth = 0 if self.has_many_jumps else SphericalRadialRule.size(self.n_normals, samples)
+        smooth = 0 if self.has_many_jumps else self.rule.size(self.dimension, samples)
         return smooth + 2 * self._jump_pairs(samples)
 
     @property
@@ -138,7 +148,7 @@ class Quadrature(NamedTuple):
     law: NoiseLaw
     rng: np.random.Generator
     paths: int
-    rule: SphericalRadialRule
+    rule: SphericalRadialRule | LatticeRule | SubspaceRule
     jump_pairs: int
 
     def draw(self) -> tuple[Noise, np.ndarray]:

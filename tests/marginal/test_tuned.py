@@ -21,15 +21,13 @@ def test_the_fit_against_least_squares():
         regression.empty_sums(3, 6, 9),
     )
     regression.accumulate(sums, cell, features, place, scaling, targets)
-    coefficients = regression.solve(sums, scaling, 9, 0, 3)
+    coefficients = regression.solve(sums, np.array([[0.0], [1.0], [1.5]]), scaling, 9, 0, 3)
     found = regression.evaluate(coefficients, cell, features, place)
     basis = np.vstack([np.ones(90_001), features, place[0] ** 2, place[0] * place[1], place[1] ** 2]).T
     for c in (0, 1):
         expected = basis[cell == c] @ np.linalg.lstsq(basis[cell == c], targets.T[cell == c])[0]
         np.testing.assert_allclose(found[:, cell == c], expected.T, atol=1e-6)
-    np.testing.assert_allclose(
-        coefficients[2], np.linalg.lstsq(basis, targets.T)[0], atol=1e-6
-    )  # an empty cell
+    np.testing.assert_allclose(coefficients[2], coefficients[1], atol=1e-6)  # an empty cell, beside that one
 
 
 @pytest.mark.parametrize(
@@ -109,11 +107,12 @@ def test_the_result(tmp_path):
 
 def test_a_tolerance_is_met_or_reported():
     problem = standard.max_call(2).problem
-    result = dswitch.solve(plant(), Marginal(tolerance=2e-3))
+    curved = plant(regime={"off": {}, "on": {"profit": "x^2 - 0.2"}})  # so that the step matters
+    result = dswitch.solve(curved, Marginal(tolerance=2e-3))
     assert result.initial_error.max() < 2e-3 * result.initial_value.max()
     assert (
         json.loads(result.attrs["method"])["steps"]
-        > json.loads(dswitch.solve(plant(), Marginal(paths=99)).attrs["method"])["steps"]
+        > json.loads(dswitch.solve(curved, Marginal(paths=99)).attrs["method"])["steps"]
     )
     with pytest.warns(SolverWarning, match="not met"):
         dswitch.solve(problem, Marginal(tolerance=1e-5, paths=2000))
