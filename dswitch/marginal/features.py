@@ -19,8 +19,9 @@ from dswitch.process.dynamics import Dynamics
 from dswitch.process.points import Points
 
 FEW_AXES = 3  # with noise on no more, cells are cut along the states too
-_REACH = 6  # deviations
+_REACH, _LEAN = 6, 1.3  # deviations
 _UNEXPLAINED = 0.03  # of a candidate feature's variance: with less, it adds nothing
+_UNEXPLAINED_LEADER = 1e-4  # the same for the leader of a crowd, which the value follows closely
 _MOST_SQUARED = 8  # features whose products are tried in explaining another
 
 
@@ -37,6 +38,7 @@ class Features:
     # For each min or max of many contenders, in order: how far behind the leader one still counts.
     reaches: Sequence[float] = ()
     states: bool = True
+    lean: float = 0.0  # how many of its own deviations each state is moved, for the payoffs ahead
 
     def __call__(self, points: Points, t: float) -> np.ndarray:
         """(feature, point), with any states last. The points must record their kinks' arguments."""
@@ -47,7 +49,7 @@ class Features:
         if self.ranks:
             rows += _standing(points.x, self.ranks > 0, self.reaches[-1] if self.reaches else 0.0)
         if self.ahead:
-            rows += _payoffs(*_drifted(points, t, self.ahead), self.reaches)
+            rows += _payoffs(*_drifted(points, t, self.ahead, self.lean), self.reaches)
         found = np.empty((len(rows) + (len(y) if self.states else 0), y.shape[1]))
         for a, row in enumerate(rows):
             found[a] = row
@@ -86,7 +88,36 @@ def choose_features(dynamics: Dynamics, samples: dict[float, np.ndarray]) -> Fea
         known = len(now) + (LEADERS if ranks else 0)
         needed |= bool((_unexplained(every[known:], every[:known]) > _UNEXPLAINED).any())
     features = Features(True, ahead if needed else 0.0, ranks)
+    if lean := _lean(features, dynamics, samples, shorter := min(ahead, problem.horizon / 4)):
+        features = replace(features, ahead=shorter, lean=lean)
     return replace(features, reaches=_reaches(dynamics, samples, ranks))
+
+
+def _lean(features: Features, dynamics: Dynamics, samples: dict[float, np.ndarray], ahead: float) -> float:
+    """Among contenders of unequal volatility, a volatile one has more prospects than its place shows.
+
+    Its place after a favourable move shows them. The lean is 0 if such a move changes no places.
+    """
+    t, y = next(iter(samples.items()))
+    points = Points(dynamics, y, record_kink_arguments=True)
+    now = replace(features, ahead=0.0, states=False)(points, t)
+    if not (dynamics.motions[0].gaussian and t < dynamics.problem.horizon and _crowds(points, t)):
+        return 0.0
+    leading = {}
+    for lean in (_LEAN, -_LEAN):
+        largest, contenders = _crowds(*_drifted(points, t, ahead, lean))[0]
+        leading[lean] = leaders(contenders, largest)[0] * (1 if largest else -1)
+    with np.errstate(all="ignore"):
+        lean = _LEAN if leading[_LEAN].mean() >= leading[-_LEAN].mean() else -_LEAN
+        if not np.isfinite(leading[lean].sum()):
+            return 0.0
+    return lean if _unexplained(leading[lean][None], now)[0] > _UNEXPLAINED_LEADER else 0.0
+
+
+def _crowds(points: Points, t: float) -> list[tuple[bool, list[np.ndarray]]]:
+    """For each crowded kink, whether it is a max, and its contenders."""
+    _varying(points, t)
+    return [(what == "max", arrays) for what, _, arrays in _kinks(points, t) if _is_crowded(what, arrays)]
 
 
 def _reaches(dynamics: Dynamics, samples: dict[float, np.ndarray], ranks: int) -> tuple[float, ...]:
@@ -94,8 +125,7 @@ def _reaches(dynamics: Dynamics, samples: dict[float, np.ndarray], ranks: int) -
     deviations = []
     for t, y in samples.items():
         points = Points(dynamics, y, record_kink_arguments=True)
-        _varying(points, t)
-        crowds = [arrays for what, _, arrays in _kinks(points, t) if _is_crowded(what, arrays)]
+        crowds = [contenders for _, contenders in _crowds(points, t)]
         with np.errstate(all="ignore"):
             spreads = [np.std(crowd, axis=1) for crowd in ([*crowds, points.x] if ranks else crowds)]
         deviations.append([np.nan_to_num(spread, posinf=0.0).mean() for spread in spreads])
@@ -142,13 +172,13 @@ def _payoffs(points: Points, t: float, reaches: Sequence[float]) -> list[Values]
     return rows
 
 
-def _drifted(points: Points, t: float, ahead: float) -> tuple[Points, float]:
-    """Where the drift alone takes the points in that time, or by the horizon, and when they are there."""
+def _drifted(points: Points, t: float, ahead: float, lean: float) -> tuple[Points, float]:
+    """Where the drift and any lean take the points in that time, or by the horizon, and when that is."""
     dynamics, motion, y = points.dynamics, points.dynamics.motions[0], np.asarray(points.y)
     ahead = min(ahead, dynamics.problem.horizon - t)
     if motion.gaussian:
         law = motion.law(t, ahead or points.dynamics.problem.horizon * 1e-9)
-        y = affine(law.matrix, y, law.shift)
+        y = affine(law.matrix, y, law.shift + lean * np.sqrt(np.diag(law.covariance)))
         y = np.array(motion.inside(y)) if motion.limited.any() else y
     else:
         for part in (0, ahead / 2):

@@ -101,15 +101,15 @@ def _differences(old: object, new: object, key: str) -> Iterator[str]:
 
 def law_of(problem: Problem) -> dict[str, Any]:
     """What fixes the law of a state that no regime drives, however its coefficients are spelt."""
-    regime, names = problem.regimes[0], problem.state_names
+    regime, names, x = problem.regimes[0], problem.state_names, _trial_points(problem)
     states = {
         state.name: {
             "initial": state.initial,
             "scale": "log" if state.log else "linear",
             "min": str(state.low),
             "max": str(state.high),
-            "drift": f"{_FINGERPRINT} {_digest(problem, [drift])}>",
-            "volatility": f"{_FINGERPRINT} {_digest(problem, [volatility])}>",
+            "drift": f"{_FINGERPRINT} {_digest(problem, [drift], x=x)}>",
+            "volatility": f"{_FINGERPRINT} {_digest(problem, [volatility], x=x)}>",
         }
         for state, drift, volatility in zip(problem.states, regime.drift, regime.volatility, strict=True)
     }
@@ -148,12 +148,15 @@ def law_differences(old: dict[str, Any], new: dict[str, Any]) -> str:
     return differences(outline(old), outline(new)) or differences(old, new)
 
 
-def _digest(problem: Problem, coefficients: list[Coefficient], times: int = _TIMES) -> str:
+def _digest(
+    problem: Problem, coefficients: list[Coefficient], times: int = _TIMES, x: list[np.ndarray] | None = None
+) -> str:
     """A hash of the coefficients' values: at many points and a few times, and at a few points and `times`.
 
-    Stores hold these hashes, so nothing that goes into one may change.
+    Stores hold these hashes, so nothing that goes into one may change. `x` has the trial points, if
+    they are at hand.
     """
-    x = _trial_points(problem)
+    x = x or _trial_points(problem)
     digest = hashlib.sha256()
     for coefficient in coefficients:
         trials: list[tuple[Values, list[np.ndarray]]] = [(0.0, x)]
