@@ -29,7 +29,8 @@ def averaging_walker(walker: Walker, features: Features) -> Walker:
     found = copy.copy(leaping(walker))
     directions = None if features.states else _directions(found, features)
     found.noise = found.noise._replace(directions=directions)
-    if features.reaches or found.noise.dimension > _MANY_NORMALS or directions is not None:
+    has_many_kinks = features.reaches and found.noise.dimension > 1
+    if has_many_kinks or found.noise.dimension > _MANY_NORMALS or directions is not None:
         found.noise = found.noise._replace(rule=LatticeRule)
     return found
 

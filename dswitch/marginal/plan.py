@@ -28,8 +28,8 @@ from dswitch.runtime.stretches import run_in_stretches
 from dswitch.store.schema import Json, Outcome
 
 _FINER_TREES, _ROUNDS = 3, 7  # at most; the other rounds only estimate the error again
-_USUAL_ERROR = 2e-3  # of a tree with no tolerance, which a stock's grid should not add much to
-_SMALL_TREE_PATHS = 1024
+USUAL_ERROR = 2e-3  # of a tree with no tolerance, which a stock's grid should not add much to
+SMALL_TREE_PATHS = 1024
 _FIT_WORK = 3.0  # beside the 1 of valuing the fitted policy on fresh paths
 
 
@@ -56,7 +56,7 @@ class TreePlan:
         grid = choose_levels(
             self.dynamics.problem,
             self.method.levels,
-            tolerance or _USUAL_ERROR,
+            tolerance or USUAL_ERROR,
             partial(self._small_tree_values, run),
         )
         if grid.levels is not None:
@@ -77,7 +77,7 @@ class TreePlan:
                     break
                 sizing, finer_trees = finer, finer_trees + 1
             last, found = more, self._estimate(sizing, run, grid.error, more)
-        self._fill(sizing, run)  # an earlier try, with more memory, may have gone on to a finer tree
+        fill_tree(sizing, run)  # an earlier try, with more memory, may have gone on to a finer tree
         warning = ""
         if tolerance is not None and not found.relative(found.error) <= tolerance:
             warning = (
@@ -93,19 +93,9 @@ class TreePlan:
         return with_stock(outcome, sizing.samples.walker, grid.error)
 
     def _small_tree_values(self, run: Run, levels: int) -> np.ndarray:
-        """The fit's own initial values. Trees with the same paths differ only by their grids of levels."""
-        small = replace(self.method, levels=levels, paths=_SMALL_TREE_PATHS, nodes=None, tree=None)
-        sizing = TunedSizing(self.dynamics, small, None)
-        name = f"the fit of {sizing}"
-        if run.noted(name) is None:
-            rule, control = self._rule(sizing, run), sizing.control
-            decision = rule.at(0, rule.points(rule.walker.start(1)))
-            value = control.act(control.start(control.feasible_starts, 1), decision).value
-            run.note(name, [np.ravel(np.array(value)).tolist()])
-        return (run.noted(name) or [])[0]
-
-    def _rule(self, sizing: TunedSizing, run: Run) -> TreeRule:
-        return TreeRule(sizing.samples.walker, self.dynamics, sizing.features, self._fill(sizing, run).arrays)
+        """Trees with the same paths differ only by their grids of levels."""
+        small = replace(self.method, levels=levels, paths=SMALL_TREE_PATHS, nodes=None, tree=None)
+        return fitted_values(TunedSizing(self.dynamics, small, None), run)
 
     def _may_refine(self) -> tuple[bool, bool]:
         """Whether the paths, and the steps, are left to the solver."""
@@ -124,7 +114,7 @@ class TreePlan:
         name = f"the value of {label}"
         if run.noted(name) is None:
             run.bar.expect(_FIT_WORK + 1)
-            rule = self._rule(sizing, run)
+            rule = fitted_rule(sizing, run)
 
             def work(_: range) -> None:
                 found = estimate(rule, self.method.seed, effort, run.executor)
@@ -134,27 +124,41 @@ class TreePlan:
         value, noise, gap, time_error = run.noted(name) or []
         return Estimate(value, noise, gap, time_error, level_error)
 
-    def _fill(self, sizing: TunedSizing, run: Run) -> Tree:
-        """Make the workspace hold this tree, if it does not yet."""
-        stage = Stage(
-            str(sizing),
-            str(sizing),
-            range(sizing.dates, -1, -1),
-            tuple(f.name for f in sizing.fields),
-            _FIT_WORK,
-        )
-        if run.dates_done(stage) < len(stage.dates):
-            sizing.samples.prepare(run)
-        fitter = Fitter(sizing.trainer, sizing.control)
-        run_in_stretches(
-            run,
-            stage,
-            length=lambda: sizing.stretch(run.executor.resources),
-            work=lambda dates: fill_dates(
-                fitter, sizing.tree(run.workspace), sizing.shards, dates, run.executor
-            ),
-        )
-        return sizing.tree(run.workspace)
+
+def fill_tree(sizing: TunedSizing, run: Run) -> Tree:
+    """Make the workspace hold this tree, if it does not yet."""
+    stage = Stage(
+        str(sizing),
+        str(sizing),
+        range(sizing.dates, -1, -1),
+        tuple(f.name for f in sizing.fields),
+        _FIT_WORK,
+    )
+    if run.dates_done(stage) < len(stage.dates):
+        sizing.samples.prepare(run)
+    fitter = Fitter(sizing.trainer, sizing.control)
+    run_in_stretches(
+        run,
+        stage,
+        length=lambda: sizing.stretch(run.executor.resources),
+        work=lambda dates: fill_dates(fitter, sizing.tree(run.workspace), sizing.shards, dates, run.executor),
+    )
+    return sizing.tree(run.workspace)
+
+
+def fitted_rule(sizing: TunedSizing, run: Run) -> TreeRule:
+    return TreeRule(sizing.samples.walker, sizing.dynamics, sizing.features, fill_tree(sizing, run).arrays)
+
+
+def fitted_values(sizing: TunedSizing, run: Run) -> np.ndarray:
+    """The fit's own initial values."""
+    name = f"the fit of {sizing}"
+    if run.noted(name) is None:
+        rule, control = fitted_rule(sizing, run), sizing.control
+        decision = rule.at(0, rule.points(rule.walker.start(1)))
+        value = control.act(control.start(control.feasible_starts, 1), decision).value
+        run.note(name, [np.ravel(np.array(value)).tolist()])
+    return (run.noted(name) or [])[0]
 
 
 def _effort(sizing: TunedSizing, round_: Round) -> Effort:

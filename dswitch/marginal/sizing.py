@@ -18,7 +18,7 @@ from dswitch.marginal.sufficiency import needs_states
 from dswitch.marginal.tree import Tree, fields
 from dswitch.methods import Marginal
 from dswitch.numerics.sampling import shard_sizes
-from dswitch.paths.samples import BATCH, model_samples
+from dswitch.paths.samples import BATCH, Samples, model_samples
 from dswitch.paths.walker import Walker
 from dswitch.problem import record
 from dswitch.process.dynamics import Dynamics
@@ -64,10 +64,10 @@ class Sizing(ABC):
         self.dynamics, self.method, self.timeline, self.paths = dynamics, method, timeline, paths
         self.dates, self.steps = timeline.steps, timeline.steps * parts
         self.control = make_control(dynamics.problem, dynamics.problem.decisions or self.steps, method.levels)
-        self.samples = model_samples(Walker(dynamics, timeline, parts, method.levels), method.seed, paths)
+        self.samples = self._samples(Walker(dynamics, timeline, parts, method.levels))
         self.pilot = self.samples.pilot()
         self.features = self._features()
-        self.paths = paths = method.paths or self._usual_paths(paths)
+        self.paths = paths = method.path_count or self._usual_paths(paths)
         t, y = next(iter(self.pilot.items()))
         self.width = len(self.features(Points(dynamics, y[:, :2], record_kink_arguments=True), t))
         axes = self._cell_axes(max(int(dynamics.is_random.sum()), 1))
@@ -88,6 +88,9 @@ class Sizing(ABC):
 
         They depend on the method alone, so that any cluster gives the same bits.
         """
+
+    def _samples(self, walker: Walker) -> Samples:
+        return model_samples(walker, self.method.seed, self.paths)
 
     @abstractmethod
     def _features(self) -> Features: ...
@@ -214,7 +217,7 @@ class TunedSizing(Sizing):
         else:
             timeline, parts = timeline or _free_timeline(dynamics, method, source, steps), 1
         power = int(np.clip(round(math.log2(self._PATH_STEPS / timeline.steps)), *self._PATH_POWERS))
-        super().__init__(dynamics, method, source, timeline, parts, method.paths or 2**power)
+        super().__init__(dynamics, method, source, timeline, parts, method.path_count or 2**power)
         self._prepare_samples()
 
     def _prepare_samples(self) -> None:

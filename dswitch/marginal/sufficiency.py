@@ -17,7 +17,8 @@ from dswitch.process.points import Points
 
 _LEAST_POINTS, _POINTS_PER_STATE = 256, 4
 _SAMPLES = 16  # of the later state, from each point
-_NEGLIGIBLE = 1e-3  # of a prediction's variance
+# Of a prediction's variance. Beside soft maxima more is negligible, since a fit gains more by being small.
+_NEGLIGIBLE, _NEGLIGIBLE_IN_A_CROWD = 1e-3, 2e-2
 _CHANCE = 4.0  # deviations, by which the states must beat what as many useless regressors would explain
 
 
@@ -44,7 +45,8 @@ def needs_states(features: Features, samples: Samples) -> bool:
         return True
     left = dynamics.problem.horizon - t
     later = [_mean_payoffs(samples, y, t, lag, rng) for lag in (left / 16, left / 4, left)]
-    return _states_help(np.vstack(later), quadratic_basis(known), y)
+    negligible = _NEGLIGIBLE_IN_A_CROWD if features.reaches else _NEGLIGIBLE
+    return _states_help(np.vstack(later), quadratic_basis(known), y, negligible)
 
 
 def _mean_payoffs(
@@ -62,7 +64,7 @@ def _mean_payoffs(
     return np.hstack(found)
 
 
-def _states_help(targets: np.ndarray, basis: np.ndarray, y: np.ndarray) -> bool:
+def _states_help(targets: np.ndarray, basis: np.ndarray, y: np.ndarray, negligible: float) -> bool:
     """An F test for each target (target, point), of the states beside the basis (point, function)."""
     states = (y - y.mean(axis=1)[:, None]) / (y.std(axis=1)[:, None] + 1e-300)
     targets = (targets - targets.mean(axis=1)[:, None]).T
@@ -72,7 +74,7 @@ def _states_help(targets: np.ndarray, basis: np.ndarray, y: np.ndarray) -> bool:
     if not added:
         return False
     chance = after / spare * (added + _CHANCE * np.sqrt(2 * added * (1 + added / spare)))
-    return bool((before - after > chance + _NEGLIGIBLE * (targets**2).sum(axis=0)).any())
+    return bool((before - after > chance + negligible * (targets**2).sum(axis=0)).any())
 
 
 def _residual_squares(basis: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, int]:

@@ -23,6 +23,7 @@ def leaping(walker: Walker) -> Walker:
     dynamics = walker.dynamics
     can_leap = (
         not (dynamics.controlled or dynamics.jumps)
+        and dynamics.n_normals > 0  # a state that is known only from given paths has none
         and dynamics.has_exact_steps
         and walker.timeline.is_even
         and _has_affine_profits(dynamics)

@@ -16,6 +16,7 @@ from dswitch.inputs import keys
 from dswitch.policy import figures, simulate
 from dswitch.policy.boundaries import mesh, section
 from dswitch.policy.decide import decision
+from dswitch.policy.given import kept_paths
 from dswitch.policy.solution import Solution
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ INCHES = (12, 7)
 _MOST_REGION_PANELS = 6
 _MOST_LEGEND_COLUMNS = 8
 _MOST_STATES_NAMED = 6  # in the legend's note on the slice
+_MOST_TIME_TICKS = 6
 _PATHS = 2000
 _VALUE_POINTS = 200  # along the curve of values
 REGION_POINTS = 240  # along each state of a switching region
@@ -64,7 +66,8 @@ class Picture:
         # The indices of the one or two states that are drawn, and the point where the others are held.
         self.drawn, self.base = section(solution, states, at)
         self.rule = solution.rule(client=client)
-        simulation = simulate.run(solution, self.rule, _PATHS, None, client, progress=True)
+        paths = kept_paths(solution) if solution.has_own_paths else _PATHS
+        simulation = simulate.run(solution, self.rule, paths, None, client, progress=True)
         self.simulation = simulation.sel(regime=self.first_regime)
         self.times = self.simulation["date" if "date" in self.simulation.coords else "time"]
         self.colours = _colours(len(regimes))
@@ -215,6 +218,8 @@ class Picture:
             locator = AutoDateLocator(maxticks=8, minticks=3)
             axes.xaxis.set_major_locator(locator)
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        else:
+            axes.locator_params(axis="x", nbins=_MOST_TIME_TICKS)
 
 
 def _colours(regimes: int) -> list[Any]:

@@ -40,9 +40,8 @@ def sensitivities(
 
     For a curve or parameters, the policy's own choices are valued again under a small change either way,
     on one set of fresh paths. For the states, on a tuned lattice it is the slope of the value. Otherwise the
-    policy is valued from either side of the
-    initial state on the same fresh paths; an optimal policy's own change counts only at second order.
-    At a limit of the state the difference is one-sided.
+    policy is valued from either side of the initial state on the same fresh paths; an optimal policy's own
+    change counts only at second order. At a limit of the state the difference is one-sided.
 
     Args:
         result: From `solve`, or its store.
@@ -61,6 +60,7 @@ def sensitivities(
         `sensitivity` and its `standard_error` by `regime` and `parameter`.
     """
     solution = Solution(result, problem)
+    solution.require_model("sensitivities", "Change the paths or the problem a little, and solve again.")
     problem = solution.problem
     if curve is not None and parameters is not None:
         raise InputError("sensitivities: give a curve or parameters, in a call for each.")
