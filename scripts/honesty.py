@@ -1,6 +1,8 @@
 """Is `initial_error` honest? Solve a seeded family of problems whose values are known independently.
 
-python scripts/honesty.py [problems] [seed]
+python scripts/honesty.py [problems] [seed] [tree]
+
+With `tree`, they have many states, and are solved by the marginal method.
 """
 
 import sys
@@ -13,6 +15,7 @@ import contracts
 import hard_problems
 import jump_problems
 import numpy as np
+import tree_problems
 from references import finite_differences, paper_form
 from scipy import integrate, stats
 
@@ -261,13 +264,15 @@ class Trial(NamedTuple):
         return self.error > self.tolerance and not (self.warned and self.error <= self.estimate)
 
 
-def trial(number: int, seed: int = 0) -> Trial:
-    kind, tolerance = KINDS[number % len(KINDS)], (1e-3, 1e-4)[number // len(KINDS) % 2]
+def trial(number: int, seed: int = 0, tree: bool = False) -> Trial:
+    kinds, tolerances = (tree_problems.KINDS, tree_problems.TOLERANCES) if tree else (KINDS, (1e-3, 1e-4))
+    kind, tolerance = kinds[number % len(kinds)], tolerances[number // len(kinds) % 2]
     problem, exact = kind(np.random.default_rng([seed, number]))
     began, scale = time.process_time(), np.abs(exact).max()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        method = dswitch.Markovian(tolerance=tolerance, save=2, budget=BUDGET)
+        lattice = dswitch.Markovian(tolerance=tolerance, save=2, budget=BUDGET)
+        method = dswitch.Marginal(tolerance=tolerance, seed=number) if tree else lattice
         result = dswitch.solve(problem, method, progress=False)
     error = np.abs(result.initial_value.values - exact).max() / scale
     estimate = float(result.initial_error.max()) / scale
@@ -275,10 +280,10 @@ def trial(number: int, seed: int = 0) -> Trial:
     return Trial(kind.__name__, tolerance, error, estimate, warned, time.process_time() - began)
 
 
-def main(count: int = 100, seed: int = 0) -> int:
+def main(count: int = 100, seed: int = 0, *, tree: bool = False) -> int:
     trials = []
     for number in range(count):
-        trials.append(t := trial(number, seed))
+        trials.append(t := trial(number, seed, tree))
         notes = {"SILENT MISS": t.is_silent_miss, "not covered": t.error > t.estimate, "warned": t.warned}
         print(
             f"{number:3} {t.kind:20} asked {t.tolerance:.0e}  estimated {t.estimate:.1e}  true "
@@ -293,4 +298,5 @@ def main(count: int = 100, seed: int = 0) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    numbers = [int(word) for word in sys.argv[1:] if word != "tree"]
+    sys.exit(main(*numbers, tree="tree" in sys.argv))

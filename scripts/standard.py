@@ -44,7 +44,8 @@ def max_call(assets: int) -> Case:
     """For 5 and 10 assets, within the intervals of Becker, Cheridito and Jentzen (2019)."""
     states = {f"s{i}": _lognormal(f"s{i}", 100.0, "-0.05", 0.2) for i in range(assets)}
     problem = _option(states, f"max({', '.join(states)}) - 100", horizon=3.0, discount=0.05, decisions=9)
-    return Case(problem, {"holding": {2: 13.9016, 5: 26.156, 10: 38.334}[assets]})
+    known = {2: 13.9016, 5: 26.156, 10: 38.334}
+    return Case(problem, {"holding": known[assets]} if assets in known else {})
 
 
 def tolling(fuels: int, reduced: bool = False) -> Case:

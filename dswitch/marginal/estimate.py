@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
     """By starting regime."""
 
     value: np.ndarray
-    noise: np.ndarray  # two standard errors
+    noise: np.ndarray  # three standard errors
     gap: np.ndarray  # to the dual bound
     time_error: np.ndarray  # from the length of the step, and from deciding only at its ends
     level_error: float = 0.0  # from a stock's grid
@@ -77,7 +77,7 @@ def estimate(rule: Rule, seed: int, effort: Effort, executor: Executor) -> Estim
     if gains:  # if the error is of first order in the step, halving it removes half
         time_error = time_error + 2 * (np.abs(gains[0].mean) + gains[0].standard_error)
     gap = np.maximum(bounds.upper.mean - bounds.lower.mean, 0)
-    return Estimate(bounds.lower.mean, 2 * bounds.lower.standard_error, gap, time_error)
+    return Estimate(bounds.lower.mean, 3 * bounds.lower.standard_error, gap, time_error)
 
 
 def _halving_gain(job: BoundJob, shard: int, paths: int) -> Moments:

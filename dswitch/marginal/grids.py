@@ -22,6 +22,7 @@ from dswitch.store.reading import fetch
 from dswitch.store.workspace import Array
 
 CELL_AXES = 4  # the most, when cells are cut along features
+_FEW_NODES = 64
 _SHARD = 2**15  # points that one task trains on
 
 
@@ -161,7 +162,8 @@ def _nodes(
 ) -> np.ndarray:
     """The states of the centres. Features cannot be inverted, so there each takes the nearest sample."""
     if trainer.features.payoffs:
-        return y[:, np.unique(Nearest(projected.T, "blocked")(centres.T))]
+        search = "direct" if len(centres) <= _FEW_NODES else "blocked"  # too few to repay building a tree
+        return y[:, np.unique(Nearest(projected.T, search)(centres.T))]
     nodes, used = np.repeat(y[:, :1], len(centres), axis=1), np.flatnonzero(scaling[1])
     nodes[used] = scaling[0, used, None] + centres.T[: len(used)] / scaling[1, used, None]
     dynamics = trainer.samples.walker.dynamics

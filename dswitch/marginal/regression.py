@@ -8,6 +8,7 @@ import numpy as np
 from dswitch.numerics.simd import LANES, fma, kernel, lane, load, load_first, splat, store
 
 _TILE = 64  # points that are turned from columns into rows at a time
+_LEAST_PENALTY = 0.03  # with one point for each regressor, in units of its variance over all cells
 _NEIGHBOURHOOD = 30  # points for each regressor
 
 
@@ -134,8 +135,10 @@ def _ridge(sums: np.ndarray, prior: np.ndarray) -> np.ndarray:
                 table[b, c] -= share * table[a, c]
         if a == 0:
             for b in range(1, size):
-                # The tiny terms keep a regressor that does not vary in the cell from dividing by zero.
-                penalty = ((size / n) ** 2 + 1e-9) * max(table[b, b], 0.0) + 1e-11 * (sums[b, b] + n)
+                # A regressor that hardly varies in the cell must not get a huge slope, since a fresh point
+                # may differ in it. The last term keeps one that does not vary from dividing by zero.
+                penalty = ((size / n) ** 2 + 1e-9) * max(table[b, b], 0.0) + _LEAST_PENALTY * size / n
+                penalty += 1e-11 * (sums[b, b] + n)
                 table[b, b] += penalty
                 for m in range(modes):
                     table[b, size + m] += penalty * prior[b, m]

@@ -38,7 +38,7 @@ def _generators(d: int, n: int) -> np.ndarray:
     factors = 1 + _INTERACTION / d * 2 * np.pi**2 * (x * x - x + 1 / 6)
     product, chosen = np.ones(x.shape[1]), np.empty(d, np.int64)
     for a in range(d):
-        best = np.einsum("cs,s->c", factors, product).argmin()
+        best = np.einsum("cs,s->c", factors, product).argmin() if a else 0  # at first, all are alike
         chosen[a], product = candidates[best], product * factors[best]
     return chosen
 

@@ -48,6 +48,8 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 def plain(array: np.ndarray, dtype: Any = float) -> np.ndarray:
     """Contiguous and writable, since a kernel is compiled again for any other kind of array."""
+    if type(array) is np.ndarray and array.dtype == dtype and array.flags.carray:  # much the quickest
+        return array
     return np.require(array, dtype, ["C", "W"])
 
 

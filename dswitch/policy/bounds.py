@@ -21,8 +21,8 @@ _NORMAL = 1.959964  # 2.5% in each tail
 _WORK = 6e7  # steps of one state, that the default number of paths takes
 _USUAL_PATHS, _ROUND = (2048, 32768), 256  # that number is within these, and a multiple of this
 _STOCK_WORK, _LEAST_WITH_A_STOCK = 1e8, 128
-# An interval spans 3.92 standard errors and `initial_error` 2, which calls for 3.84 times the paths at least.
-_MATCHING = 6
+# An interval spans 3.92 standard errors and `initial_error` 3, which calls for 1.7 times the paths at least.
+_MATCHING = 3
 _NO_UPPER_BOUND = (
     "There is no upper bound, because the regime drives the state: the dual chooses regimes in "
     "hindsight along a fixed path, and here each choice would change the path."

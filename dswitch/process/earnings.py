@@ -32,6 +32,7 @@ class Weights(NamedTuple):
 class Earnings:
     def __init__(self, dynamics: "Dynamics") -> None:
         self.dynamics, self.problem = dynamics, dynamics.problem
+        self._deterministic_axes: dict[int, list[int]] = {}
 
     def weights(self, h: float) -> Weights:
         """The integrals over the step of e^(-rs) (1 - s / h) and of e^(-rs) s / h."""
@@ -45,6 +46,11 @@ class Earnings:
 
     def deterministic_axes(self, regime: int) -> list[int]:
         """The axes that the regime's profit depends on, and that move without noise."""
+        if regime not in self._deterministic_axes:
+            self._deterministic_axes[regime] = self._find_deterministic_axes(regime)
+        return self._deterministic_axes[regime]
+
+    def _find_deterministic_axes(self, regime: int) -> list[int]:
         own = self.problem.regimes[regime]
         return [
             a

@@ -1,4 +1,4 @@
-"""The nearest node to each point: by bisection in one dimension, a k-d tree in a few, or blocked SIMD."""
+"""The nearest node to each point: by bisection in one dimension, a k-d tree in a few, or SIMD scans."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from dswitch.numerics.simd import (
     kernel,
     lane,
     load,
+    load_first,
     lowest_lane,
     minimum,
     peek,
@@ -23,6 +24,7 @@ from dswitch.numerics.simd import (
 _WIDE = 2 * LANES  # singles in a vector
 # The k-d tree visits about 2^d leaves for a point. Each visit costs as much as scanning this many nodes.
 _NODES_PER_LEAF_VISIT = 400
+_FEW_COORDINATES = 96  # of all the nodes: with no more, preparing a search costs more than it saves
 _FAR_AWAY = 1e150  # a coordinate of the nodes that pad the last group; its square is still finite
 _BISECTED_TOGETHER = 256  # points
 _SINGLE_ROUNDING = 1.2e-7  # the relative error of one operation in single precision
@@ -34,13 +36,13 @@ class Nearest:
 
     def __init__(self, nodes: np.ndarray, strategy: str | None = None) -> None:
         self.strategy = strategy or _fastest_strategy(*nodes.shape)
-        prepare = {"sorted": _sort, "tree": _build_tree, "blocked": _pack}[self.strategy]
-        self._data = prepare(nodes)
+        prepare = {"sorted": _sort, "tree": _build_tree, "blocked": _pack, "direct": _as_they_are}
+        self._data = prepare[self.strategy](nodes)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The node's index for each of the points (axis, point)."""
         found = np.zeros(points.shape[1], np.int64)
-        search = {"sorted": _bisect, "tree": _descend, "blocked": _scan}[self.strategy]
+        search = {"sorted": _bisect, "tree": _descend, "blocked": _scan, "direct": _try_each}[self.strategy]
         search(*(plain(part, part.dtype) for part in self._data), plain(points), found)
         return found
 
@@ -48,7 +50,29 @@ class Nearest:
 def _fastest_strategy(n: int, d: int) -> str:
     if d == 1:
         return "sorted"
+    if n * d <= _FEW_COORDINATES:
+        return "direct"
     return "tree" if n > _NODES_PER_LEAF_VISIT * 2**d else "blocked"
+
+
+def _as_they_are(nodes: np.ndarray) -> tuple[np.ndarray, ...]:
+    return (np.array(nodes, dtype=float, order="C"),)
+
+
+@kernel
+def _try_each(nodes: np.ndarray, points: np.ndarray, found: np.ndarray) -> None:
+    """Every node in turn, for a vector of points at a time."""
+    d, n = points.shape
+    for p in range(0, n, LANES):
+        least, best = splat(np.inf), splat(0.0)
+        for c in range(len(nodes)):
+            square = splat(0.0)
+            for a in range(d):
+                step = load_first(points, a * n + p, n - p) - splat(nodes[c, a])
+                square = fma(step, step, square)
+            least, best = minimum(square, least), if_greater(least, square, splat(float(c)), best)
+        for i in range(min(LANES, n - p)):
+            found[p + i] = int(lane(best, i))
 
 
 def _sort(nodes: np.ndarray) -> tuple[np.ndarray, ...]:

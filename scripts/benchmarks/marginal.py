@@ -1,4 +1,4 @@
-"""The marginal method: its grids, its growth with the paths, and a problem of thirty states."""
+"""The marginal method: its grids, its growth with the paths, and problems of many states."""
 
 import json
 import subprocess
@@ -21,6 +21,9 @@ _PUBLISHED = {
     100: {2: 0.038739, 3: 0.22939, 5: 1.1091, 10: 4.8236},
     1000: {2: 0.0040362, 3: 0.052293, 5: 0.46804, 10: 3.1397},
 }
+
+# The widths of Becker, Cheridito and Jentzen's 95% intervals for the max-call, and our tolerance, by assets.
+_MAX_CALLS = {10: (1.7e-3, 1e-3), 20: (4.9e-3, 1e-3), 100: (6.0e-3, 2e-3), 500: (4.1e-3, 2e-3)}
 
 _MEASURE = """
 import json, sys, time, dask, dswitch, standard
@@ -87,3 +90,20 @@ def thirty_states() -> Iterator[Line]:
     yield Line(
         "Tolling on 30 states, against its two-state reduction", detail, error / estimate, 1, most=True
     )
+
+
+def intervals() -> Iterator[Line]:
+    for assets, (published, tolerance) in _MAX_CALLS.items():
+        problem, began = standard.max_call(assets).problem, time.process_time()
+        result = dswitch.solve(problem, dswitch.Marginal(tolerance=tolerance), progress=False)
+        solved = time.process_time()
+        found = dswitch.bounds(result, progress=False).sel(regime="holding")
+        lower, upper = float(found["lower"]), float(found["upper"])
+        width = 1 - lower / upper
+        detail = (
+            f"{lower:.3f} to {upper:.3f}, or {width:.3%}; {seconds(solved - began)} to solve and "
+            f"{seconds(time.process_time() - solved)} for the bounds"
+        )
+        yield Line(
+            f"Max-call on {assets} assets, against the published interval", detail, published / width, 1
+        )

@@ -99,7 +99,7 @@ def race(picture: str) -> Iterator[Line]:
         ("tolling-2d", standard.tolling(1), tolerances[:3], 1e-3, "StOpt", 50),
         ("max-call-2d", standard.max_call(2), tolerances[:3], 2e-4, "QuantLib", 5),
         ("put", standard.put(), tolerances, 2e-5, "QuantLib", 1),
-        ("max-call-5d", standard.max_call(5), (2**12, 2**13, 2**14, 2**15, 2**16), 2e-3, "StOpt", 1),
+        ("max-call-5d", standard.max_call(5), (2**11, 2**12, 2**13, 2**14, 2**15), 2e-3, "StOpt", 1),
         ("tolling-10d", standard.tolling(9), (2**11, 2**12, 2**13, 2**14), 5e-3, "StOpt", 5),
     ]:
         line, sides = one_race(name, case, settings, accuracy, peer, peers[peer][name], target)

@@ -108,7 +108,7 @@ def test_the_result(tmp_path):
 def test_a_tolerance_is_met_or_reported():
     problem = standard.max_call(2).problem
     curved = plant(regime={"off": {}, "on": {"profit": "x^2 - 0.2"}})  # so that the step matters
-    result = dswitch.solve(curved, Marginal(tolerance=2e-3))
+    result = dswitch.solve(curved, Marginal(tolerance=2e-3, paths=2**16))
     assert result.initial_error.max() < 2e-3 * result.initial_value.max()
     assert (
         json.loads(result.attrs["method"])["steps"]

@@ -3,7 +3,9 @@ import pytest
 
 from dswitch.quantization.nearest import Nearest
 
-CASES = [("sorted", 1)] + [(strategy, d) for strategy in ("tree", "blocked") for d in (1, 2, 3, 4, 5, 11)]
+CASES = [("sorted", 1)] + [
+    (strategy, d) for strategy in ("tree", "blocked", "direct") for d in (1, 2, 3, 4, 5, 11)
+]
 
 
 @pytest.mark.parametrize(("strategy", "d"), CASES)
