@@ -22,8 +22,8 @@ _PUBLISHED = {
     1000: {2: 0.0040362, 3: 0.052293, 5: 0.46804, 10: 3.1397},
 }
 
-# The widths of Becker, Cheridito and Jentzen's 95% intervals for the max-call, and our tolerance, by assets.
-_MAX_CALLS = {10: (1.7e-3, 1e-3), 20: (4.9e-3, 1e-3), 100: (6.0e-3, 2e-3), 500: (4.1e-3, 2e-3)}
+# For the max-call on so many assets: the tolerance, and the widest interval that is wanted, in percent.
+_MAX_CALLS = {10: (1e-3, 0.1), 20: (1e-3, 0.15), 100: (2e-3, 0.25), 500: (2e-3, 0.41)}
 
 _MEASURE = """
 import json, sys, time, dask, dswitch, standard
@@ -93,17 +93,15 @@ def thirty_states() -> Iterator[Line]:
 
 
 def intervals() -> Iterator[Line]:
-    for assets, (published, tolerance) in _MAX_CALLS.items():
+    for assets, (tolerance, widest) in _MAX_CALLS.items():
         problem, began = standard.max_call(assets).problem, time.process_time()
         result = dswitch.solve(problem, dswitch.Marginal(tolerance=tolerance), progress=False)
         solved = time.process_time()
         found = dswitch.bounds(result, progress=False).sel(regime="holding")
         lower, upper = float(found["lower"]), float(found["upper"])
-        width = 1 - lower / upper
         detail = (
-            f"{lower:.3f} to {upper:.3f}, or {width:.3%}; {seconds(solved - began)} to solve and "
+            f"{lower:.3f} to {upper:.3f}; {seconds(solved - began)} to solve, and "
             f"{seconds(time.process_time() - solved)} for the bounds"
         )
-        yield Line(
-            f"Max-call on {assets} assets, against the published interval", detail, published / width, 1
-        )
+        case = f"Max-call on {assets} assets: the interval's width in percent"
+        yield Line(case, detail, 100 * (1 - lower / upper), widest, most=True)

@@ -26,7 +26,7 @@ def main() -> None:
     parser.add_argument("--plot", default="benchmark.png", help="where to draw error against time")
     options = parser.parse_args()
     functions = [kernels.fast_step, kernels.general_step, kernels.search, kernels.vectorised]
-    functions += [marginal.grids, marginal.more_paths, marginal.thirty_states]
+    functions += [marginal.grids, marginal.more_paths, marginal.thirty_states, marginal.intervals]
     functions += [cluster.start_up, cluster.overhead, cluster.two_workers, cluster.large_slice, cluster.costs]
     functions += [contracts.races, contracts.battery, contracts.growth, contracts.parts_of_a_step]
     functions += [sweeps.small_cases]
