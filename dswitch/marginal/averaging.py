@@ -51,7 +51,7 @@ def inner_growth(averaging: Walker) -> int:
     """As `Rule.inner_growth`. A lattice gains more from each further sample than a further path would."""
     if averaging.noise.rule is not LatticeRule:
         return 1
-    return 8 if averaging.noise.directions is None else 2
+    return 8 if averaging.noise.directions is None else 4
 
 
 def _directions(walker: Walker, features: Features) -> np.ndarray | None:

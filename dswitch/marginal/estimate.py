@@ -21,6 +21,7 @@ from dswitch.runtime.sums import sum_shards
 # with those, so beyond it they grow as the square root of the paths, up to _MOST_GROWTH times.
 _BASE_PATHS, _BASE_INNER, _MOST_GROWTH = 2**15, 8, 8
 _LEAST_PATHS, _ENOUGH_PATHS = 128, 2048
+_CHEAP_GROWTH = 4  # a rule that multiplies the samples by more than this takes fewer paths
 _SPLIT_FROM = 1024  # paths: more go in two shards at least, for a second core
 _HALVED_SHARD = 4096
 
@@ -54,10 +55,12 @@ class Effort(NamedTuple):
 
 
 def usual_effort(fitted_on: int, inner_growth: int) -> Effort:
-    """For a rule that was fitted on so many paths. It is about half of the fit's work."""
+    """For a rule that was fitted on so many paths. It costs about as much as the fit, or less."""
     growth = min(max(fitted_on / _BASE_PATHS, 1) ** 0.5, _MOST_GROWTH)
     paths = max(fitted_on / (2 * _BASE_INNER) / growth, min(fitted_on // _BASE_INNER, _ENOUGH_PATHS))
-    return Effort(max(int(paths / max(inner_growth / 2, 1)), _LEAST_PATHS), round(_BASE_INNER * growth))
+    if inner_growth > _CHEAP_GROWTH:
+        paths /= inner_growth / 2
+    return Effort(max(int(paths), _LEAST_PATHS), round(_BASE_INNER * growth))
 
 
 def estimate(rule: Rule, seed: int, effort: Effort, executor: Executor) -> Estimate:
