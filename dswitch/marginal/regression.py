@@ -135,10 +135,12 @@ def _ridge(sums: np.ndarray, prior: np.ndarray) -> np.ndarray:
                 table[b, c] -= share * table[a, c]
         if a == 0:
             for b in range(1, size):
-                # A regressor that hardly varies in the cell must not get a huge slope, since a fresh point
-                # may differ in it. The last term keeps one that does not vary from dividing by zero.
-                penalty = ((size / n) ** 2 + 1e-9) * max(table[b, b], 0.0) + _LEAST_PENALTY * size / n
-                penalty += 1e-11 * (sums[b, b] + n)
+                # The tiny terms keep a regressor that does not vary in the cell from dividing by zero.
+                penalty = ((size / n) ** 2 + 1e-9) * max(table[b, b], 0.0) + 1e-11 * (sums[b, b] + n)
+                # A feature that hardly varies in the cell must not get a huge slope, since a fresh point may
+                # differ in it. The quadratic terms are spared, as they are not standardised.
+                if b < size - 3:
+                    penalty += _LEAST_PENALTY * size / n
                 table[b, b] += penalty
                 for m in range(modes):
                     table[b, size + m] += penalty * prior[b, m]
