@@ -41,7 +41,11 @@ def forecast(sizing: TunedSizing, resources: Resources) -> Forecast:
     joins, hops = workers - 1, [0] if workers == 1 else _senders_by_level(workers)
     sent = joins * (pieces * sums + model)
 
-    path = (_PATH_SECONDS + _FEATURE_SECONDS * sizing.width) * sizing.samples.averaging.parts * (1 + _ESTIMATE_SHARE)
+    path = (
+        (_PATH_SECONDS + _FEATURE_SECONDS * sizing.width)
+        * sizing.samples.averaging.parts
+        * (1 + _ESTIMATE_SHARE)
+    )
     shard = shards[0] * path + sums * _ADD_SECONDS
     python = (
         longest

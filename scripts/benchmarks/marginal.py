@@ -84,9 +84,7 @@ def thirty_states() -> Iterator[Line]:
     error, estimate = (
         float(abs(x).max() / exact.max()) for x in (result["initial_value"] - exact, result["initial_error"])
     )
-    detail = (
-        f"error {error:.1e}, estimated {estimate:.1e}, in {seconds(time.perf_counter() - began)} on two cores"
-    )
+    detail = f"error {error:.1e}, estimated {estimate:.1e}, in {seconds(time.perf_counter() - began)}"
     yield Line(
         "Tolling on 30 states, against its two-state reduction", detail, error / estimate, 1, most=True
     )
