@@ -1,4 +1,4 @@
-"""The marginal method: its grids, its growth with the paths, and a problem of thirty states."""
+"""The marginal method: its grids, its growth with the paths, and problems of many states."""
 
 import json
 import subprocess
@@ -21,6 +21,9 @@ _PUBLISHED = {
     100: {2: 0.038739, 3: 0.22939, 5: 1.1091, 10: 4.8236},
     1000: {2: 0.0040362, 3: 0.052293, 5: 0.46804, 10: 3.1397},
 }
+
+# For the max-call on so many assets: the tolerance, and the widest interval that is wanted, in percent.
+_MAX_CALLS = {10: (1e-3, 0.1), 20: (1e-3, 0.15), 100: (2e-3, 0.25), 500: (2e-3, 0.41)}
 
 _MEASURE = """
 import json, sys, time, dask, dswitch, standard
@@ -81,9 +84,22 @@ def thirty_states() -> Iterator[Line]:
     error, estimate = (
         float(abs(x).max() / exact.max()) for x in (result["initial_value"] - exact, result["initial_error"])
     )
-    detail = (
-        f"error {error:.1e}, estimated {estimate:.1e}, in {seconds(time.perf_counter() - began)} on two cores"
-    )
+    detail = f"error {error:.1e}, estimated {estimate:.1e}, in {seconds(time.perf_counter() - began)}"
     yield Line(
         "Tolling on 30 states, against its two-state reduction", detail, error / estimate, 1, most=True
     )
+
+
+def intervals() -> Iterator[Line]:
+    for assets, (tolerance, widest) in _MAX_CALLS.items():
+        problem, began = standard.max_call(assets).problem, time.process_time()
+        result = dswitch.solve(problem, dswitch.Marginal(tolerance=tolerance), progress=False)
+        solved = time.process_time()
+        found = dswitch.bounds(result, progress=False).sel(regime="holding")
+        lower, upper = float(found["lower"]), float(found["upper"])
+        detail = (
+            f"{lower:.3f} to {upper:.3f}; {seconds(solved - began)} to solve, and "
+            f"{seconds(time.process_time() - solved)} for the bounds"
+        )
+        case = f"Max-call on {assets} assets: the interval's width in percent"
+        yield Line(case, detail, 100 * (1 - lower / upper), widest, most=True)
