@@ -30,7 +30,7 @@ from dswitch.store.schema import Json, Outcome
 _FINER_TREES, _ROUNDS = 3, 7  # at most; the other rounds only estimate the error again
 USUAL_ERROR = 2e-3  # of a tree with no tolerance, which a stock's grid should not add much to
 SMALL_TREE_PATHS = 1024
-_FIT_WORK = 3.0  # beside the 1 of valuing the fitted policy on fresh paths
+FIT_WORK = 3.0  # beside the 1 of valuing the fitted policy on fresh paths
 
 
 class TreePlan:
@@ -113,7 +113,7 @@ class TreePlan:
         label = f"{effort.paths} fresh paths with {effort.inner} inner samples on {sizing}"
         name = f"the value of {label}"
         if run.noted(name) is None:
-            run.bar.expect(_FIT_WORK + 1)
+            run.bar.expect(FIT_WORK + 1)
             rule = fitted_rule(sizing, run)
 
             def work(_: range) -> None:
@@ -132,7 +132,7 @@ def fill_tree(sizing: TunedSizing, run: Run) -> Tree:
         str(sizing),
         range(sizing.dates, -1, -1),
         tuple(f.name for f in sizing.fields),
-        _FIT_WORK,
+        FIT_WORK,
     )
     if run.dates_done(stage) < len(stage.dates):
         sizing.samples.prepare(run)

@@ -130,19 +130,31 @@ def test_a_later_format_is_refused(tmp_path):
         dswitch.bounds(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["markovian", "marginal"])
-def test_stores_of_format_1_still_work(name, tmp_path):
-    """The archive is never made again. At the stored points, the rule must still give the stored values."""
-    shutil.unpack_archive(Path(__file__).with_name("format-1.zip"), tmp_path)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(1, "markovian"), (1, "marginal"), *((2, name) for name in ("markovian", "marginal", "stock", "given"))],
+)
+def test_stores_of_released_formats_still_work(version, name, tmp_path):
+    """The archives are never made again. At the stored points, the rule must still give the stored values."""
+    shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.zip"), tmp_path)
     result = xr.open_zarr(tmp_path / name)
-    assert result.attrs["format_version"] == 1
-    date = result.isel(time=2).compute()
-    date = date.dropna("node") if name == "marginal" else date
-    found = dswitch.decide(
-        result, date.time, {state: date[state] for state in json.loads(result.attrs["problem"])["state"]}
-    )
-    np.testing.assert_allclose(found.value, date.value, atol=1e-9)
-    interval = dswitch.bounds(result, paths=500)
+    assert result.attrs["format_version"] == version
+    date, problem = result.isel(time=2).compute(), json.loads(result.attrs["problem"])
+    date = date.dropna("node") if "node" in date.dims else date
+    point = {state: date[state] for state in (*problem["state"], *problem.get("stock", ()))}
+    found = dswitch.decide(result, date.time, point)
+    np.testing.assert_allclose(found.value.transpose(*date.value.dims), date.value, atol=1e-9)
+    interval = dswitch.bounds(tmp_path / name, paths=None if name == "given" else 500)
     assert (
-        abs(interval.policy_value - result.initial_value) < result.initial_error + 4 * interval.policy_error
+        abs(interval.policy_value - result.initial_value) <= result.initial_error + 4 * interval.policy_error
     ).all()
+
+
+def test_a_sweep_of_format_2_is_found_again(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("format-2.zip"), tmp_path)
+    before = snapshot(tmp_path / "sweep")
+    table = dswitch.sweep(plant(decisions=4), {"discount": [0.1, 0.2]}, store=tmp_path / "sweep")
+    assert snapshot(tmp_path / "sweep") == before
+    np.testing.assert_allclose(
+        table.initial_value[0], dswitch.solve(plant(decisions=4)).initial_value, rtol=2e-3
+    )

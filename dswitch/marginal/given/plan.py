@@ -14,7 +14,14 @@ from dswitch.marginal.given.dates import choose_dates
 from dswitch.marginal.given.held_out import HeldOut, value_held_out
 from dswitch.marginal.given.samples import Copy, pilot_of
 from dswitch.marginal.given.sizing import GivenSizing
-from dswitch.marginal.plan import SMALL_TREE_PATHS, USUAL_ERROR, fill_tree, fitted_rule, fitted_values
+from dswitch.marginal.plan import (
+    FIT_WORK,
+    SMALL_TREE_PATHS,
+    USUAL_ERROR,
+    fill_tree,
+    fitted_rule,
+    fitted_values,
+)
 from dswitch.marginal.sizing import refuse_control
 from dswitch.methods import Marginal
 from dswitch.paths.given.fingerprints import fingerprint
@@ -32,6 +39,7 @@ from dswitch.store.schema import GIVEN_PATHS, Field, Json, Outcome
 from dswitch.store.workspace import Array
 
 _LEAST_PATHS = 8
+_OTHER_STAGES = 4  # beside the fit: two copies, the valuation, and keeping some paths
 _FEW_HELD_OUT = 100  # with fewer, a rare payoff may be missing from them all
 _COVERAGE = 0.995  # of the sampling part of the error
 _SAME_START = 1e-5  # relative, which allows for single precision
@@ -75,6 +83,7 @@ class GivenTreePlan:
         return self._first.resolved() | {"held_out": len(self._held.paths)}
 
     def solve(self, run: Run) -> Outcome:
+        run.bar.expect(FIT_WORK + _OTHER_STAGES)
         for copy in (self._fitted, self._held):
             copy.fill(self._source, run)
         grid = choose_levels(
