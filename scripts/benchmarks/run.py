@@ -3,7 +3,7 @@
     pip install -e ".[peers]"
     python scripts/benchmarks/run.py [NAME ...] [--plot FILE]
 
-Every figure is a ratio within this run. All of it takes about two hours, two cores and 25 GB of disk.
+Every figure is a ratio within this run. All of it takes about three hours, two cores and 25 GB of disk.
 """
 
 import argparse
