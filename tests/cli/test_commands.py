@@ -56,6 +56,7 @@ def test_settings(cli, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_json_is_strict_and_a_miss_is_a_warning(cli):
     assert (
         json.loads(cli("solve", "paper", "--set", "method.scheme=paper", "--json")[1])[
@@ -90,6 +91,7 @@ def test_bad_input(cli, words, message):
     assert (status, out) == (2, "") and message in err
 
 
+@pytest.mark.slow
 def test_a_new_problem_compiles_nothing(cli, tmp_path):
     (tmp_path / "p.toml").write_text(PLANT)
     cli("solve", "p.toml", "-o", "a.zarr")

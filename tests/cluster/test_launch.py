@@ -92,6 +92,7 @@ def test_local_workers_are_quiet_private_and_stopped_after_an_error(tmp_path, ca
 
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 @pytest.mark.parametrize("ending", ["kill -9", "Ctrl-C"])
+@pytest.mark.slow
 def test_a_busy_worker_ends_with_its_client(ending):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", CLIENT], start_new_session=True, **pipes) as client:

@@ -22,6 +22,7 @@ def test_simulated_jumps_are_poisson():
     )
 
 
+@pytest.mark.slow
 def test_derivatives_by_a_jumps_rate_and_size_against_solving_again():
     def value(**changes):
         return dswitch.solve(spiky(**changes), Markovian(tolerance=1e-4)).initial_value

@@ -155,6 +155,7 @@ def test_dates_and_a_tables_options(paths, trained, tmp_path):
         assert_same_bits(train(given, problem), expected)
 
 
+@pytest.mark.slow
 def test_workers_read_a_store_themselves(two_workers, tmp_path, monkeypatch):
     given, read = reverting(20_000), PathSet.read
     given.to_zarr(tmp_path / "paths.zarr", consolidated=False)

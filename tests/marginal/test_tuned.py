@@ -38,6 +38,7 @@ def test_the_fit_against_least_squares():
         (standard.tolling(9), 12_000, 6e-3),
     ],
 )
+@pytest.mark.slow
 def test_published_values(case, paths, within):
     result = dswitch.solve(case.problem, Marginal(paths=paths))
     assert case.error(result.initial_value.to_series()) < within
@@ -105,6 +106,7 @@ def test_the_result(tmp_path):
     assert counts.where(counts > 0).sum("entry").values.tolist() == [5000] * 9 + [0]
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_met_or_reported():
     problem = standard.max_call(2).problem
     curved = plant(regime={"off": {}, "on": {"profit": "x^2 - 0.2"}})  # so that the step matters
@@ -125,6 +127,7 @@ def test_a_driven_state_is_refused():
 
 @pytest.mark.parametrize("scheme", ["tuned", "paper"])
 @pytest.mark.parametrize("volatility", [1.0, "sqrt(1 + x^2)"])
+@pytest.mark.slow
 def test_the_same_bits_on_any_workers(scheme, volatility, two_workers, tmp_path):
     """With enough nodes and paths that training, counting and the induction are all in several pieces."""
     states = {"x": {"initial": 0.0, "volatility": volatility}, "y": {"initial": 0.0, "volatility": 1.0}}

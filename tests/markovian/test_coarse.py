@@ -104,6 +104,7 @@ def test_the_same_bits_in_a_team_on_threads_and_through_the_store(
 
 
 @pytest.mark.parametrize("has_coarse", [True, False])
+@pytest.mark.slow
 def test_a_team_with_neighbours_on_two_axes(has_coarse, small_is_large, monkeypatch):
     from distributed import Client, LocalCluster
 
@@ -151,6 +152,7 @@ def test_workers_with_their_own_disks_solve_again_for_missing_dates(two_workers,
     np.testing.assert_allclose(found.profit, dswitch.simulate(whole, 200).profit, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_teams_share_workers_and_a_fault_or_a_death_ends_a_team(two_workers):
     def talk(fate, member):
         for turn in range(20):
@@ -173,6 +175,7 @@ def test_two_teams_share_workers_and_a_fault_or_a_death_ends_a_team(two_workers)
     two_workers.wait_for_workers(2, timeout=120)
 
 
+@pytest.mark.slow
 def test_a_run_outlasts_a_lost_team_but_not_for_ever(small_is_large, two_workers, monkeypatch):
     method, team, losses = Markovian(checkpoint=3, **SIZES), Executor.team, [0]
     expected = dswitch.solve(PROBLEM, method)

@@ -33,6 +33,7 @@ def chunked_problem(kind):
 
 
 @pytest.mark.parametrize("kind", ["separate", "gaussian", "general", "timed"])
+@pytest.mark.slow
 def test_the_same_bits_however_it_is_cut_and_run(kind, two_workers, tmp_path):
     problem, options = chunked_problem(kind), {"steps": 8, "points": {"x": 37, "y": 29}}
     whole = dswitch.solve(problem, Markovian(**options))

@@ -26,6 +26,7 @@ def test_published_values(case, tolerance):
 
 
 @pytest.mark.parametrize("number", range(len(honesty.KINDS)))
+@pytest.mark.slow
 def test_one_problem_of_each_kind_is_within_the_tolerance(number):
     """.ci/run takes more of the family."""
     found = honesty.trial(number)

@@ -27,6 +27,7 @@ def test_each_node_is_its_cells_mean(n):
 @pytest.mark.parametrize(
     ("n", "d", "published"), [(10, 2, 0.32901), (100, 2, 0.038739), (100, 3, 0.22939), (100, 10, 4.8236)]
 )
+@pytest.mark.slow
 def test_within_one_percent_of_pages_and_printems(n, d, published):
     """scripts/benchmarks/run.py has the whole table."""
     fresh = np.random.default_rng(99).standard_normal((400_000, d))

@@ -41,6 +41,7 @@ def when(condition, action):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.timeout(90)
+@pytest.mark.slow
 def test_a_new_worker_takes_the_tasks_placed_on_the_last_one_that_died(tmp_path):
     def die_once(value):
         if not (tmp_path / "died").exists():

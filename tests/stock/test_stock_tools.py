@@ -162,6 +162,7 @@ def test_the_slope_in_the_initial_state(solved):
     )
 
 
+@pytest.mark.slow
 def test_the_commands(cli):
     status, out, _ = cli("solve", "storage", "-o", "s.zarr", "--tolerance", "1e-2")
     assert status == 0 and "Intrinsic" in out
