@@ -6,6 +6,7 @@ from dswitch.errors import InputError
 from dswitch.inputs.csv import read_csv
 from dswitch.inputs.frames import read_parquet
 from dswitch.inputs.table import Limit, Options, Table, Wanted
+from dswitch.inputs.text import unreadable
 from dswitch.inputs.workbooks import read_workbook
 
 # A file's kind is told by its first bytes, since exports are often misnamed.
@@ -30,8 +31,7 @@ def read_table(path: Path, wanted: Wanted, options: Options, limit: Limit) -> Ta
     except InputError:
         raise
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot read the file ({cause}). Check its name and folder.") from None
+        raise unreadable(path, error) from None
     limit.check(source, size=len(data))
     for start, kind in _UNREADABLE.items():
         if data.startswith(start):

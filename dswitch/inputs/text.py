@@ -43,13 +43,19 @@ def _decode(data: bytes, path: Path) -> str:
         return data.decode("ascii", errors="replace")
 
 
+def unreadable(path: object, error: Exception) -> InputError:
+    """The error for a file that could not be opened or read."""
+    cause = getattr(error, "strerror", None) or error
+    return InputError(f"{path}: cannot read the file ({cause}). Check its name and folder.")
+
+
 def read_text(path: Path, limit: int, advice: str = "") -> str:
     """A file's text with plain line ends. `advice` ends the message for a file of over `limit` bytes."""
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
-        raise InputError(f"{path}: cannot read the file ({error.strerror}). Check the path.") from error
+        raise unreadable(path, error) from error
     if len(data) > limit:
         raise InputError(f"{path}: the file is over the limit of {limit >> 20} MiB. {advice}")
     return re.sub(r"\r+\n|\r", "\n", _decode(data, path)).lstrip("\ufeff").rstrip("\x1a")

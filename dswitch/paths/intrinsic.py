@@ -85,7 +85,7 @@ def _solve(
 
 def _expectations(walker: Walker, nodes: Nodes, control: StockControl) -> Iterator[_Expected]:
     weights, steps = nodes(walker)
-    has_profit = any(regime.profit.constant != 0 for regime in control.problem.regimes)
+    has_profit = control.problem.has_profit
 
     def mean(values: np.ndarray) -> np.ndarray:
         """Of values (row, point), where a cost's row has the points once for each level."""

@@ -12,7 +12,7 @@ import numpy as np
 from dswitch.control.choice import Decision
 from dswitch.control.control import Action, Holding
 from dswitch.paths.rule import Rule
-from dswitch.paths.sources import IntervalKind, PathSource
+from dswitch.paths.sources import Interval, IntervalKind, PathSource
 from dswitch.paths.walker import Walker
 from dswitch.process.points import Points
 
@@ -28,6 +28,14 @@ class Date(Generic[IntervalKind]):
     held: Holding  # what the date is reached with
     action: Action  # what is done
     interval: IntervalKind | None  # what happens until the next date; None at the horizon
+
+    def earned(self, walker: Walker, points: Points, interval: Interval | None) -> np.ndarray:
+        """What the action brings (start, path), in the money of time 0: on the date's own points and
+        interval, or on their twins'."""
+        earned = walker.control.payment(self.action, points, self.k, walker.time(self.k))
+        if interval is not None:
+            earned = earned + walker.control.profit(self.action, self.k, interval.earned, interval.by_level)
+        return walker.discount_to(self.k) * earned
 
 
 def rollout(rule: Rule, source: PathSource[IntervalKind], starts: np.ndarray) -> Iterator[Date[IntervalKind]]:

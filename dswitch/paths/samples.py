@@ -27,7 +27,7 @@ _BATCH_VALUES = 2**19  # and the most of their states, in all
 _LEAST_BATCH = 2**11  # with fewer points, Python's work on each state would rival NumPy's
 _RESERVOIR_BATCHES = 32
 _FEW_STATES = 16
-_PILOT_PATHS = 512
+PILOT_PATHS = 512
 _LARGEST_LOG, _LARGEST = 300, 1e100  # a path that goes beyond these has exploded
 
 
@@ -87,9 +87,10 @@ class Samples(ABC):
             noise, weights = walker.noise.quadrature(rng, starts, 2 * self.bundle).draw()
         return Transitions(points, walker.advance(k, points, noise, record_kink_arguments=True), weights)
 
-    def _pilot_dates(self) -> list[int]:
-        """A quarter of the way, half of the way, and the horizon."""
-        return sorted({max(self.walker.dates * quarters // 4, 1) for quarters in (1, 2, 4)})
+
+def pilot_dates(last: int) -> list[int]:
+    """A quarter of the way, half of the way, and the horizon."""
+    return sorted({max(last * quarters // 4, 1) for quarters in (1, 2, 4)})
 
 
 def batch_for(dynamics: Dynamics) -> int:
@@ -145,7 +146,8 @@ class GaussianSamples(Samples):
     def pilot(self) -> dict[float, np.ndarray]:
         walker, rng = self.walker, stream(0, "pilot")
         return {
-            walker.time(k): checked(self.draw(k, 0, _PILOT_PATHS, rng), walker) for k in self._pilot_dates()
+            walker.time(k): checked(self.draw(k, 0, PILOT_PATHS, rng), walker)
+            for k in pilot_dates(walker.dates)
         }
 
 
@@ -180,10 +182,10 @@ class ReservoirSamples(Samples):
         return None
 
     def pilot(self) -> dict[float, np.ndarray]:
-        walker, rng, wanted = self.walker, stream(0, "pilot"), self._pilot_dates()
-        y, found = walker.start(_PILOT_PATHS), {}
+        walker, rng, wanted = self.walker, stream(0, "pilot"), pilot_dates(self.walker.dates)
+        y, found = walker.start(PILOT_PATHS), {}
         for k in range(walker.dates):
-            y = checked(walker.move(k, y, walker.noise.draw(rng, _PILOT_PATHS)), walker)
+            y = checked(walker.move(k, y, walker.noise.draw(rng, PILOT_PATHS)), walker)
             if k + 1 in wanted:
                 found[walker.time(k + 1)] = y
         return found

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dswitch.control.control import Control
 from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import keys
 from dswitch.numerics.sampling import Moments, pool, shard_sizes, stream
@@ -114,7 +113,7 @@ def _cohort(job: _Job, shard: int, pairs: int, starts: np.ndarray) -> Moments:
         while waiting and (changes[waiting[-1]].span[0] <= end or date.interval is None):
             i = waiting.pop()
             running[i] = _Twins(changes[i], walker, date, job.changes.moves_states)
-        own = _earned(rule.control, walker, date, date.points, date.interval)
+        own = date.earned(walker, date.points, date.interval)
         for i, twins in list(running.items()):
             twins.advance(date, own)
             if date.interval is None or changes[i].span[1] < end - walker.timeline.length(date.k) / 2:
@@ -130,9 +129,7 @@ def _cohort_deciding_again(job: _Job, shard: int, pairs: int, starts: np.ndarray
         source = _MirroredPaths(walker, stream(job.seed, "deltas", shard), 2 * pairs)
         total = np.zeros((len(starts), 2 * pairs))
         for date in rollout(copy.copy(job.rule), source, starts):
-            total += _earned(
-                walker.control, walker, date, Points(walker.dynamics, date.points.y), date.interval
-            )
+            total += date.earned(walker, Points(walker.dynamics, date.points.y), date.interval)
         return np.asarray(total.reshape(len(starts), -1, 2).mean(axis=-1))
 
     slopes = []
@@ -165,7 +162,7 @@ class _Twins:
         paths = date.points.shape[0]
         self._y = [twin.start(paths) if date.k == 0 else np.asarray(date.points.y) for twin in self._walkers]
         self._gains = np.zeros((2, *date.action.regime.shape))
-        self._has_profit = any(regime.profit.constant != 0 for regime in walker.dynamics.problem.regimes)
+        self._has_profit = walker.dynamics.problem.has_profit
 
     def advance(self, date: Date[_NoisyInterval], own: np.ndarray) -> None:
         for side, walker in enumerate(self._walkers):
@@ -174,20 +171,10 @@ class _Twins:
             if date.interval is not None and (self._moves_states or self._has_profit):
                 interval = step(walker, date.k, points, date.action.regime[0], date.interval.noise)
             with np.errstate(invalid="ignore"):
-                self._gains[side] += _earned(walker.control, walker, date, points, interval) - own
+                self._gains[side] += date.earned(walker, points, interval) - own
             self._y[side] = self._y[side] if interval is None else interval.y
 
     def moments(self) -> Moments:
         down, up = self._gains.reshape(*self._gains.shape[:2], -1, 2).mean(axis=-1) / self._size
         with np.errstate(invalid="ignore"):
             return Moments.of(np.stack([(up - down) / 2, up + down], axis=1))
-
-
-def _earned(
-    control: Control, walker: Walker, date: Date[Any], points: Points, interval: Interval | None
-) -> np.ndarray:
-    """What a date's action brings on these points, in the money of time 0."""
-    earned = control.payment(date.action, points, date.k, walker.time(date.k))
-    if interval is not None:
-        earned = earned + control.profit(date.action, date.k, interval.earned, interval.by_level)
-    return walker.discount_to(date.k) * earned

@@ -118,8 +118,7 @@ class Solution:
                 raise InputError(
                     f"{key}.{state.name}: expected numbers, and found {given[state.name]!r}."
                 ) from None
-            positive = self.dynamics.log[a] and state.low <= 0
-            good = np.isfinite(x) & (x > 0 if positive else x >= state.low) & (x <= state.high)
+            good = state.allows(x, self.dynamics.log[a])
             if not good.all():
                 raise InputError(
                     f"{key}.{state.name} has the value {x[~good][0]:g}. "

@@ -206,6 +206,11 @@ class Problem:
         return [regime.name for regime in self.regimes]
 
     @property
+    def has_profit(self) -> bool:
+        """Whether any regime earns or pays between dates."""
+        return any(regime.profit.constant != 0 for regime in self.regimes)
+
+    @property
     def payoffs(self) -> list[Coefficient]:
         """Each different profit, cost, terminal gain and price of the stock."""
         profits, gains = [r.profit for r in self.regimes], [r.terminal for r in self.regimes]

@@ -25,6 +25,11 @@ class State:
     low: float  # the limits at which it is held, or -inf and inf
     high: float
 
+    def allows(self, x: np.ndarray, is_logged: bool) -> np.ndarray:
+        """Which of these values it can take."""
+        is_high_enough = x > 0 if is_logged and self.low <= 0 else x >= self.low
+        return np.asarray(np.isfinite(x) & is_high_enough & (x <= self.high))
+
     def allowed(self, is_logged: bool) -> str:
         """Its possible values, in words that follow "It must be"."""
         rules = ["finite"]

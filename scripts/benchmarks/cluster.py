@@ -16,7 +16,7 @@ import numpy as np
 import standard
 
 import dswitch
-from benchmarks.timing import Line, best_times, duration, seconds
+from benchmarks.timing import Line, best_times, duration, peak_memory, seconds
 from dswitch.cluster.launch import connect
 from dswitch.markovian import kernels, kinks, step
 from dswitch.markovian.coarse import kernels as coarse_kernels
@@ -126,11 +126,6 @@ def _at_once(solve: Callable[[Any], float], *clients: Any) -> None:
         list(pool.map(solve, clients))
 
 
-def _peak() -> int:
-    """Of a process's resident memory, on Linux."""
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-
 def large_slice() -> Iterator[Line]:
     states = "".join(f"[state.{name}]\ninitial = 0\ndrift = '-{name}'\nvolatility = 1\n" for name in "xyz")
     regimes = "".join(f"[regime.level{i}]\nprofit = '{i} * (x - y - z) - {0.1 * i * i}'\n" for i in range(4))
@@ -155,7 +150,7 @@ def large_slice() -> Iterator[Line]:
             "--json",
         ]
         predicted, before = json.loads(subprocess.check_output(check))["memory"], set(client.nthreads())
-        took, peaks = _solve(dswitch.load(file), None, client), client.run(_peak)
+        took, peaks = _solve(dswitch.load(file), None, client), client.run(peak_memory)
         assert set(peaks) == before, "a worker was restarted"
     peak = max(peaks.values())
     detail = (

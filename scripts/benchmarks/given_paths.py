@@ -1,26 +1,14 @@
 """Training on the user's own paths: its accuracy, and its growth with the paths in a Zarr store."""
 
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import standard
 import xarray as xr
 
 import dswitch
-from benchmarks.timing import Line, seconds
-from dswitch.runtime.capacity import format_bytes
-
-_MEASURE = """
-import sys, time, dask, dswitch, standard
-dask.config.set(scheduler="sync")
-began = time.perf_counter()
-dswitch.solve(standard.put().problem, dswitch.Marginal(paths=sys.argv[1]), progress=False)
-print(time.perf_counter() - began, 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
-"""
+from benchmarks.timing import Line, in_fresh_process, tenfold
 
 
 def _put_paths(paths: int, seed: int = 0) -> xr.Dataset:
@@ -56,14 +44,6 @@ def given_growth() -> Iterator[Line]:
             for part in range(1, parts):
                 more = _put_paths(200_000, part).chunk(path=10_000)
                 more.to_zarr(folder, append_dim="path", consolidated=False)
-            command = [sys.executable, "-c", _MEASURE, folder]
-            found.append(
-                np.array(subprocess.check_output(command, cwd=Path(__file__).parents[1]).split(), float)
-            )
-    few, many = found
-    case = "Ten times 200,000 given paths in Zarr"
-    yield Line(
-        f"{case}: time", f"{seconds(few[0])}, then {seconds(many[0])}", many[0] / few[0], 11, most=True
-    )
-    detail = f"{format_bytes(few[1])}, then {format_bytes(many[1])}"
-    yield Line(f"{case}: peak memory", detail, many[1] / few[1], 1.2, most=True)
+            method = f"dswitch.Marginal(paths={folder!r})"
+            found.append(in_fresh_process(f"dswitch.solve(standard.put().problem, {method}, progress=False)"))
+    yield from tenfold("Ten times 200,000 given paths in Zarr", *found)

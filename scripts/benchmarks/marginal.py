@@ -1,19 +1,14 @@
 """The marginal method: its grids, its growth with the paths, and problems of many states."""
 
-import json
-import subprocess
-import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import standard
 
 import dswitch
-from benchmarks.timing import Line, seconds
+from benchmarks.timing import Line, in_fresh_process, seconds, tenfold
 from dswitch.quantization import clvq, gaussian
-from dswitch.runtime.capacity import format_bytes
 
 # Mean squared errors of Pagès and Printems's grids, by nodes and then by dimension.
 _PUBLISHED = {
@@ -24,16 +19,6 @@ _PUBLISHED = {
 
 # For the max-call on so many assets: the tolerance, and the widest interval that is wanted, in percent.
 _MAX_CALLS = {10: (1e-3, 0.1), 20: (1e-3, 0.15), 100: (2e-3, 0.25), 500: (2e-3, 0.41)}
-
-_MEASURE = """
-import json, sys, time, dask, dswitch, standard
-dask.config.set(scheduler="sync")
-problem, options = standard.max_call(5).problem, json.loads(sys.argv[1])
-dswitch.solve(problem, dswitch.Marginal(**options | {"paths": 1000}), progress=False)
-began = time.perf_counter()
-dswitch.solve(problem, dswitch.Marginal(**options), progress=False)
-print(time.perf_counter() - began, 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
-"""
 
 
 def grids() -> Iterator[Line]:
@@ -51,28 +36,14 @@ def grids() -> Iterator[Line]:
 
 
 def more_paths() -> Iterator[Line]:
+    solve = "dswitch.solve(standard.max_call(5).problem, dswitch.Marginal(**{}), progress=False)"
     for options, paths in (
         ({"nodes": 900}, 300_000),
         ({"scheme": "paper", "steps": 9, "nodes": 2000}, 1_000_000),
     ):
-        commands = (
-            [sys.executable, "-c", _MEASURE, json.dumps(options | {"paths": n})] for n in (paths, 10 * paths)
-        )
-        few, many = (
-            np.array(subprocess.check_output(command, cwd=Path(__file__).parents[1]).split(), float)
-            for command in commands
-        )
+        warm_up, *runs = (solve.format(options | {"paths": n}) for n in (1000, paths, 10 * paths))
         case = f"Ten times {paths:,} paths, {options.get('scheme', 'tuned')} scheme"
-        yield Line(
-            f"{case}: time", f"{seconds(few[0])}, then {seconds(many[0])}", many[0] / few[0], 11, most=True
-        )
-        yield Line(
-            f"{case}: peak memory",
-            f"{format_bytes(few[1])}, then {format_bytes(many[1])}",
-            many[1] / few[1],
-            1.2,
-            most=True,
-        )
+        yield from tenfold(case, *(in_fresh_process(run, warm_up) for run in runs))
 
 
 def thirty_states() -> Iterator[Line]:

@@ -1,8 +1,13 @@
 """What the benchmarks share: timing, and the lines of their report."""
 
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
+
+from dswitch.runtime.capacity import format_bytes
 
 
 class Line(NamedTuple):
@@ -31,6 +36,35 @@ def duration(function: Callable[[], Any]) -> float:
     began = time.perf_counter()
     function()
     return time.perf_counter() - began
+
+
+def peak_memory() -> int:
+    """Of this process's resident memory, on Linux."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def in_fresh_process(statement: str, warm_up: str = "") -> tuple[float, float]:
+    """The time of one statement on one core, and the peak memory of its process."""
+    script = f"""
+import dask, dswitch, standard
+from benchmarks.timing import duration, peak_memory
+dask.config.set(scheduler="sync")
+{warm_up}
+print(duration(lambda: {statement}), peak_memory())
+"""
+    span, peak = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=Path(__file__).parents[1]
+    ).split()
+    return float(span), float(peak)
+
+
+def tenfold(case: str, few: tuple[float, float], many: tuple[float, float]) -> Iterator[Line]:
+    """From `in_fresh_process` on some paths, and on ten times as many."""
+    yield Line(
+        f"{case}: time", f"{seconds(few[0])}, then {seconds(many[0])}", many[0] / few[0], 11, most=True
+    )
+    detail = f"{format_bytes(few[1])}, then {format_bytes(many[1])}"
+    yield Line(f"{case}: peak memory", detail, many[1] / few[1], 1.2, most=True)
 
 
 def seconds(span: float) -> str:

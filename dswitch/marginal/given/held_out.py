@@ -75,10 +75,5 @@ def _earned(rule: Rule, source: CopiedPaths) -> tuple[np.ndarray, np.ndarray]:
         if date.k == 0:
             value = date.action.value
             expected = date.held.pick(date.decision.value) if value is None else value
-        earned = control.payment(date.action, date.points, date.k, rule.walker.time(date.k))
-        if date.interval is not None:
-            earned = earned + control.profit(
-                date.action, date.k, date.interval.earned, date.interval.by_level
-            )
-        profit = profit + date.discount * earned
+        profit = profit + date.earned(rule.walker, date.points, date.interval)
     return np.broadcast_to(profit, expected.shape), expected

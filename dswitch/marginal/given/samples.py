@@ -7,7 +7,7 @@ import numpy as np
 
 from dswitch.marginal.given.dates import Dates
 from dswitch.paths.given.path_set import PathSet
-from dswitch.paths.samples import BATCH, Samples, Transitions
+from dswitch.paths.samples import BATCH, PILOT_PATHS, Samples, Transitions, pilot_dates
 from dswitch.paths.sources import Interval
 from dswitch.paths.walker import Arrival, Walker
 from dswitch.process.points import Points
@@ -18,7 +18,6 @@ from dswitch.store.workspace import Array
 
 _CHUNK_VALUES, _READ_VALUES = 2**15, 2**22  # in a chunk of the copy, and in one read of the source
 _STRETCH_VALUES = 2**24  # that each thread copies between checkpoints
-_PILOT_PATHS = 512
 
 
 class Copy:
@@ -59,8 +58,7 @@ class Copy:
         """From date k to the next. Profit is integrated through every time that is given."""
         first, last = self.dates.rows[k : k + 2]
         arrival, times = walker.nothing_earned(k, before, 1, before.shape[0]), self.dates.times
-        earns = any(regime.profit.constant != 0 for regime in walker.dynamics.problem.regimes)
-        rows = range(first + 1 if earns else last, last + 1)
+        rows = range(first + 1 if walker.dynamics.problem.has_profit else last, last + 1)
         together = max(_READ_VALUES // (before.shape[0] * self.field.shape[1]), 1)
         blocks = (self._array[i : min(i + together, last + 1), :, paths] for i in rows[::together])
         for row, y in zip(rows, itertools.chain.from_iterable(blocks), strict=True):
@@ -130,7 +128,7 @@ class GivenSamples(Samples):
 
 
 def pilot_of(source: PathSet, dates: Dates) -> dict[float, np.ndarray]:
-    """The first few paths at a quarter of the way, at half of the way and at the horizon, for planning."""
-    few, last = source.part(source.paths[:_PILOT_PATHS]).opened(), dates.timeline.steps
-    rows = [dates.rows[k] for k in sorted({max(last * quarters // 4, 1) for quarters in (1, 2, 4)})]
+    """The first few paths on the pilot's dates, for planning."""
+    few = source.part(source.paths[:PILOT_PATHS]).opened()
+    rows = [dates.rows[k] for k in pilot_dates(dates.timeline.steps)]
     return {float(dates.times[i]): few.read(slice(dates.first + i, dates.first + i + 1))[0] for i in rows}

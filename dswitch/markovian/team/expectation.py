@@ -64,7 +64,7 @@ class TeamExpectation:
                 [_SharedPass(f, self._member, self._boxes, len(modes), self._threads) for f in factors]
                 for factors, modes in zip(scheme.factors(k), self._modes_by_motion, strict=True)
             ]
-        if all(regime.profit.constant == 0 for regime in scheme.dynamics.problem.regimes):
+        if not scheme.dynamics.problem.has_profit:
             return
         if is_new:
             values = len(scheme.modes) * math.prod(extents(self.box))

@@ -179,7 +179,7 @@ class Planner:
         arrays = 6 + 2 * scheme.dynamics.clock.time_dependent + 3 * (len(scheme.transitions) > 1)
         windows = max(2 * swap.window + 4 * swap.most for swap, _, _ in swaps)
         profits = 0.0
-        if any(regime.profit.constant != 0 for regime in scheme.dynamics.problem.regimes):
+        if scheme.dynamics.problem.has_profit:
             # Each thread takes its part of the box through the whole step at once.
             unit = (*(1 for _ in boxes.spans[:-1]), scheme.lattice.shape[-1])
             parts = Partition.into(boxes.largest, unit, max(threads, own * self.modes / PROFIT_VALUES))

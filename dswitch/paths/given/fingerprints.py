@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dswitch.errors import InputError
+from dswitch.inputs.text import unreadable
 from dswitch.paths.given.opening import zarr_store
 from dswitch.store.checksums import json_digest
 
@@ -36,8 +36,7 @@ def fingerprint(source: object) -> str:
         with Path(source).expanduser().open("rb") as file:
             return json_digest(hashlib.file_digest(file, "sha256").hexdigest())
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{source}: cannot read the file ({cause}). Check its name and folder.") from None
+        raise unreadable(source, error) from None
 
 
 def _of_variable(variable: xr.Variable) -> list[object]:

@@ -132,8 +132,7 @@ class PathSet:
 
     def _check(self, a: int, x: np.ndarray, times: np.ndarray) -> None:
         state = self.dynamics.problem.states[a]
-        positive = self.dynamics.log[a] and state.low <= 0
-        good = np.isfinite(x) & (x > 0 if positive else x >= state.low) & (x <= state.high)
+        good = state.allows(x, self.dynamics.log[a])
         if good.all():
             return
         i, p = np.argwhere(~good)[0]
