@@ -10,6 +10,7 @@ from dswitch.control.costs import Costs
 from dswitch.control.modes import Modes
 from dswitch.markovian import passes, weights
 from dswitch.markovian.directions import decompose
+from dswitch.markovian.jumps.passes import AxesMap
 from dswitch.markovian.lattice import Axis, Lattice
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.points import Points
@@ -109,3 +110,13 @@ def test_the_switch():
     np.testing.assert_array_equal(
         policy, np.where(continuation == value, staying, (continuation - cost).argmax(axis=1))
     )
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("axis", range(3))
+def test_a_dense_matrix_on_one_axis(shape, axis):
+    rng, size = np.random.default_rng(axis), shape[axis]
+    values, full = rng.standard_normal((2, *shape)), rng.standard_normal((size, size))
+    for matrix in (full, np.triu(full, -1), np.tril(full, -8), 0 * full):
+        expected = np.moveaxis(np.tensordot(matrix, values, (1, axis + 1)), 0, axis + 1)
+        np.testing.assert_allclose(AxesMap([axis], matrix)(values), expected, atol=1e-13)

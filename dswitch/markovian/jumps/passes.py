@@ -3,13 +3,17 @@ after a jump."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dswitch.markovian import weights
+from dswitch.markovian.jumps.dense import DenseMatrix
 from dswitch.markovian.lattice import Box, Lattice, extents, within
 from dswitch.numerics.linear import affine
+from dswitch.numerics.simd import LANES
 from dswitch.problem.jumps import Jump
 from dswitch.process import draws
 from dswitch.process.jumps import Jumps
@@ -20,8 +24,9 @@ _NEGLIGIBLE = 1e-9  # of the jumps' effect, at which the series of the exponenti
 _ENTRIES_AT_A_TIME = 2**22
 
 
-class AxesMap(NamedTuple):
-    """A matrix, dense or sparse, on the points of some of the lattice's axes."""
+@dataclass
+class AxesMap:
+    """A matrix on the points of some of the lattice's axes: dense on one axis, and sparse on several."""
 
     axes: list[int]
     matrix: Any
@@ -29,10 +34,17 @@ class AxesMap(NamedTuple):
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Of values (row, *box), where the box is whole on those axes."""
         own, front = [a + 1 for a in self.axes], list(range(len(self.axes)))
+        inner = math.prod(values.shape[own[0] + 1 :])
+        if len(own) == 1 and inner >= LANES:
+            return self._dense(values.reshape(-1, len(self.matrix), inner)).reshape(values.shape)
         turned = np.ascontiguousarray(np.moveaxis(values, own, front))
         flat = turned.reshape(self.matrix.shape[1], -1)
-        found = affine(self.matrix, flat) if isinstance(self.matrix, np.ndarray) else self.matrix @ flat
+        found = self._dense(flat[None]) if len(own) == 1 else self.matrix @ flat
         return np.moveaxis(found.reshape(turned.shape), front, own)
+
+    @cached_property
+    def _dense(self) -> DenseMatrix:
+        return DenseMatrix(self.matrix)
 
 
 def dense(band: tuple[np.ndarray, np.ndarray, np.ndarray], size: int) -> np.ndarray:
