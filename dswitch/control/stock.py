@@ -30,6 +30,7 @@ from dswitch.problem.stock import Stock
 from dswitch.process.points import Points
 
 _MOST_ROWS = 1_000_000
+PRICES_AT_ONCE = 2**15  # points times dates
 
 
 class Trade(NamedTuple):
@@ -185,6 +186,13 @@ class StockControl(Control):
             scope = points.scope(t)
             prices[0], prices[1] = scope.checked(self.stock.buy), scope.checked(self.stock.sell)
         return prices.reshape(2, -1)
+
+    def prices_on_dates(self, dates: range, x: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        """`prices` by (date, side, point), before the horizon. Each of `x` broadcasts to (date, *shape)."""
+        times = self.limits.times[dates.start : dates.stop].reshape(-1, *[1] * len(shape))
+        scope, prices = self.problem.scope_on_dates(times, x), np.empty((len(dates), 2, *shape))
+        prices[:, 0], prices[:, 1] = scope.checked(self.stock.buy), scope.checked(self.stock.sell)
+        return prices.reshape(len(dates), 2, -1)
 
     def grid_costs(self, points: Points, k: int) -> Costs:
         """The switching costs by (level and then point)."""

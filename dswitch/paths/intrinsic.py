@@ -8,6 +8,7 @@ different rules, and the induction runs on both and on their mean, which shows t
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from dswitch.control.choice import Decision
 from dswitch.control.costs import Costs
 from dswitch.control.making import stock_control
-from dswitch.control.stock import StockControl, Trade
+from dswitch.control.stock import PRICES_AT_ONCE, StockControl, Trade
 from dswitch.numerics.linear import affine
 from dswitch.numerics.sampling import stream
 from dswitch.paths.samples import gaussian_laws, has_gaussian_law
@@ -85,18 +86,13 @@ def _solve(
 
 def _expectations(walker: Walker, nodes: Nodes, control: StockControl) -> Iterator[_Expected]:
     weights, steps = nodes(walker)
-    has_profit = control.problem.has_profit
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        """Of values (row, point), where a cost's row has the points once for each level."""
-        each = (values.reshape(len(values), -1, *weights.shape) * weights).sum(axis=-1)
-        both = np.concatenate([each, (each[..., :1] + each[..., 1:]) / 2], axis=-1)
-        return both.reshape(len(values), -1)
-
+    mean = partial(_mean, weights)
+    steps, ahead = itertools.tee(steps)
+    each_dates_prices = _mean_prices(walker, control, weights, itertools.islice(ahead, 0, None, walker.parts))
     points, no_gains = Points(walker.dynamics, next(steps)), np.zeros((len(control.modes), 3))
     costs = control.grid_costs(points, 0)
-    for k in range(walker.dates + 1):
-        prices = mean(control.prices(points, walker.time(k)))
+    for k, prices in enumerate(each_dates_prices):
         if control.problem.costs:
             costs = control.grid_costs(points, k)
             costs = costs._replace(varying=mean(costs.varying)) if len(costs.varying) else costs
@@ -104,7 +100,7 @@ def _expectations(walker: Walker, nodes: Nodes, control: StockControl) -> Iterat
             yield _Expected(prices, costs, mean(control.terminal_gains(points)))
             return
         gains, h = no_gains, walker.step_length(k)
-        arrival = walker.nothing_earned(k, points, 1, weights.size) if has_profit else None
+        arrival = walker.nothing_earned(k, points, 1, weights.size) if control.problem.has_profit else None
         for part in range(walker.parts):
             before, points = points, Points(walker.dynamics, next(steps))
             if arrival is not None:
@@ -114,6 +110,26 @@ def _expectations(walker: Walker, nodes: Nodes, control: StockControl) -> Iterat
             if arrival.by_level is not None:
                 gains[-len(arrival.by_level) :] = mean(arrival.by_level[:, 0])
         yield _Expected(prices, costs, gains)
+
+
+def _mean_prices(
+    walker: Walker, control: StockControl, weights: np.ndarray, on_dates: Iterator[np.ndarray]
+) -> Iterator[np.ndarray]:
+    """For each date, from its nodes. Where those are few, many dates are worked out at once."""
+    together = max(PRICES_AT_ONCE // weights.size, 1)
+    for first in range(0, walker.dates, together):
+        dates = range(first, min(first + together, walker.dates))
+        x = walker.dynamics.to_user(np.hstack(list(itertools.islice(on_dates, len(dates)))))
+        prices = control.prices_on_dates(dates, [part.reshape(len(dates), -1) for part in x], (weights.size,))
+        yield from _mean(weights, prices.reshape(-1, weights.size)).reshape(len(dates), 2, -1)
+    yield np.zeros((2, 3))  # no move is made at the horizon
+
+
+def _mean(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of values (row, point), where a cost's row has the points once for each level."""
+    each = (values.reshape(len(values), -1, *weights.shape) * weights).sum(axis=-1)
+    both = np.concatenate([each, (each[..., :1] + each[..., 1:]) / 2], axis=-1)
+    return both.reshape(len(values), -1)
 
 
 def _gaussian_nodes(walker: Walker) -> tuple[np.ndarray, Iterator[np.ndarray]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dswitch.control.choice import Decision
 from dswitch.control.costs import Costs
-from dswitch.control.stock import OnGrid, StockControl, Trade
+from dswitch.control.stock import PRICES_AT_ONCE, OnGrid, StockControl, Trade
 from dswitch.markovian import kinks, weights
 from dswitch.markovian.lattice import Box
 from dswitch.markovian.scheme import Scheme
@@ -15,7 +15,6 @@ from dswitch.markovian.step import Block, InitialValues, Record
 from dswitch.markovian.stock.kinks import correct_moves
 from dswitch.process.points import Points
 
-_PRICES_AT_ONCE = 2**15  # points times dates
 _NO_POLICY = np.empty((0, 0), np.int16)
 
 
@@ -27,7 +26,7 @@ class StockBlock(Block):
         assert isinstance(scheme.control, StockControl)
         self._control, self._saved = scheme.control, saved
         self._points = Points(scheme.dynamics, scheme.lattice.mesh(self.wide))
-        self._first_priced, self._prices = 0, np.empty(0)
+        self._priced, self._prices = range(0), np.empty(0)
         is_timed = any(cost.uses & {"t", self._control.stock.name} for cost in self._cost_list)
         self._grid_costs: Costs | None = None if is_timed else self._control.grid_costs(self._points, 0)
 
@@ -87,13 +86,8 @@ class StockBlock(Block):
 
     def _prices_at(self, date: int) -> np.ndarray:
         """Buy and sell (side, point). A small lattice works out those of many earlier dates with them."""
-        first, prices = self._first_priced, self._prices
-        if not 0 <= date - first < len(prices):
-            control, shape = self._control, self.shape[1:]
-            first = max(date + 1 - max(_PRICES_AT_ONCE // math.prod(shape), 1), 0)
-            times = control.limits.times[first : date + 1].reshape(-1, *[1] * len(shape))
-            scope = control.problem.scope_on_dates(times, self._points.x)
-            prices = np.empty((len(times), 2, *shape))
-            prices[:, 0], prices[:, 1] = scope.checked(control.stock.buy), scope.checked(control.stock.sell)
-            self._first_priced, self._prices = first, prices
-        return np.asarray(prices[date - first].reshape(2, -1))
+        if date not in self._priced:
+            shape = self.shape[1:]
+            self._priced = range(max(date + 1 - max(PRICES_AT_ONCE // math.prod(shape), 1), 0), date + 1)
+            self._prices = self._control.prices_on_dates(self._priced, self._points.x, shape)
+        return np.asarray(self._prices[date - self._priced.start])
