@@ -31,6 +31,9 @@ class Costs(NamedTuple):
         rows: dict[Coefficient, int] = {}
         varying_values = {}
         for pair, cost in problem.costs.items():
+            if (constant := cost.constant) is not None and constant > -math.inf:
+                fixed[pair] = constant
+                continue
             value = reduce(np.minimum, [scope.checked(cost, may_forbid=True) for scope in scopes])
             if np.ndim(value):
                 row[pair] = rows.setdefault(cost, len(rows))
