@@ -36,6 +36,8 @@ def sum_shards(
         place, own = (worker + 0.5) / resources.workers, tuple(sizes[run.start : run.stop])
         job = (add, function, run, own, count, resources.threads)
         parts.append((graph.add(_sum_run, *job, *arguments, place=place), place))
+    # Whoever has the total then serves many others. The last worker has the fewest shards, if it has any.
+    last = 1 - 0.5 / resources.workers if len(parts) > FAN_IN else None
     while len(parts) > FAN_IN:
         groups = [parts[i : i + FAN_IN] for i in range(0, len(parts), FAN_IN)]
         # Each group's last worker adds it, so that the first worker does not add at every level.
@@ -43,7 +45,7 @@ def sum_shards(
             (graph.add(_join, add, count, *(task for task, _ in group), place=group[-1][1]), group[-1][1])
             for group in groups
         ]
-    return graph.add(_total, add, count, *(task for task, _ in parts))
+    return graph.add(_total, add, count, *(task for task, _ in parts), place=last)
 
 
 def runs(count: int, resources: Resources) -> list[range]:
