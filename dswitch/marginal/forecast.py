@@ -38,8 +38,11 @@ def forecast(sizing: TunedSizing, resources: Resources) -> Forecast:
     model = 8 * nodes * (terms * modes + 2 * sizing.trainer.axes + len(sizing.dynamics.origin))
     pieces = sum(subtrees_in(run, len(shards)) for run in own) / workers
     # One of each group's workers adds the others' sums. A group's own sums are about as many as a worker's.
-    joins, hops = workers - 1, [0] if workers == 1 else _senders_by_level(workers)
-    sent = joins * (pieces * sums + model)
+    # Where there are several groups, a worker with no shards takes the total.
+    joins = workers if FAN_IN < workers < resources.workers else workers - 1
+    hops = [0] if workers == 1 else _senders_by_level(workers)
+    # Each worker is sent a date's model twice, for the fit and for the fresh paths. One writes the date.
+    sent = joins * (pieces * sums + 2 * model) + (counts + model) * (workers > 1)
 
     path = (
         (_PATH_SECONDS + _FEATURE_SECONDS * sizing.width)

@@ -41,7 +41,8 @@ def forecast(layout: Layout, others: list[Layout], capacity: Capacity) -> Foreca
 def _step(layout: Layout, resources: Resources, saves: bool) -> StepCost:
     """With its share of each stretch's start and checkpoint."""
     team, steps = layout.team(resources, saves), layout.scheme.steps
-    step, tasks = (team.step, 2 * team.boxes.size) if team else _in_blocks(layout, resources)
+    # A team's two graphs each have a task for each member, and one for what they share.
+    step, tasks = (team.step, 2 * (team.boxes.size + 1)) if team else _in_blocks(layout, resources)
     stretches = -(-(steps + 1) // layout.stretch(resources, saves))
     size = 8 * layout.modes * layout.stepped.lattice.size
     start = StepCost(0, 0, tasks, 0, 0, {"the scheduler": GRAPH_SECONDS + tasks * TASK_SECONDS})

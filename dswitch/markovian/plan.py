@@ -44,10 +44,14 @@ class LatticePlan:
         """Beside the first lattice, it counts the coarser ones that its error is estimated from."""
         resolutions, first = self._resolutions, first_answer(self._resolutions)
         if resolutions.pinned:
-            others = [resolutions.given_and_coarser()[1]]
+            others = [
+                resolutions.given_and_coarser()[1],
+                resolutions.layout(Resolution(resolutions.first, 0)),
+            ]
         else:
             others = [resolutions.layout(Resolution(first.space - n, max(first.time - n, 0))) for n in (1, 2)]
-        return forecast(self._first, others, capacity)
+        # The range is tried by solving the coarsest again, a little wider.
+        return forecast(self._first, [*others, others[-1]], capacity)
 
     def summary(self) -> Json:
         return resolved_method(self._first, self._options)

@@ -132,6 +132,7 @@ def finer_lattices() -> Iterator[Line]:
 
 def counts() -> Iterator[Line]:
     """The counts of `dswitch check` against real ones. No time is measured, so workers share a process."""
+    _warm()  # or the files that are read on first use would count as traffic
     short = {"horizon": 0.15, "decisions": 30}
     cases = {
         "192³ points": (standard.tolling(2).problem, Markovian(points=192, steps=30, save=2)),
