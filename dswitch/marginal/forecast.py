@@ -16,7 +16,7 @@ from dswitch.runtime.forecast import (
     StepCost,
     computing,
 )
-from dswitch.runtime.sums import FAN_IN, runs, subtrees_in
+from dswitch.runtime.sums import fan_in, runs, subtrees_in
 
 # Measured on one core: one path for one date, and more for each of its features.
 _PATH_SECONDS, _FEATURE_SECONDS = 0.3e-6, 0.1e-6
@@ -39,8 +39,8 @@ def forecast(sizing: TunedSizing, resources: Resources) -> Forecast:
     pieces = sum(subtrees_in(run, len(shards)) for run in own) / workers
     # One of each group's workers adds the others' sums. A group's own sums are about as many as a worker's.
     # Where there are several groups, a worker with no shards takes the total.
-    joins = workers if FAN_IN < workers < resources.workers else workers - 1
-    hops = [0] if workers == 1 else _senders_by_level(workers)
+    joins = workers if fan_in(own) < workers < resources.workers else workers - 1
+    hops = [0] if workers == 1 else _senders_by_level(workers, fan_in(own))
     # Each worker is sent a date's model twice, for the fit and for the fresh paths. One writes the date.
     sent = joins * (pieces * sums + 2 * model) + (counts + model) * (workers > 1)
 
@@ -71,10 +71,10 @@ def forecast(sizing: TunedSizing, resources: Resources) -> Forecast:
     return Forecast(StepCost(cores, workers, tasks, sent, len(shards) * shard, parts), dates)
 
 
-def _senders_by_level(workers: int) -> list[int]:
+def _senders_by_level(workers: int, fan: int) -> list[int]:
     """How many other workers' sums a task waits for, at each level of the adding."""
     levels = []
     while workers > 1:
-        levels.append(min(workers, FAN_IN) - 1)
-        workers = -(-workers // FAN_IN)
+        levels.append(min(workers, fan) - 1)
+        workers = -(-workers // fan)
     return levels

@@ -56,7 +56,7 @@ class Samples(ABC):
         most_at_once: The most paths that `transitions` should be asked for.
     """
 
-    work_bytes, bundle, most_at_once = 0, 1, 6 * BATCH
+    work_bytes, bundle, most_at_once = 0, 1, 12 * BATCH
 
     def __init__(self, walker: Walker, seed: int) -> None:
         self.walker, self.averaging, self.seed = walker, walker, seed

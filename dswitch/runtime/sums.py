@@ -14,7 +14,8 @@ from dswitch.runtime.executor import Resources
 from dswitch.runtime.graph import Graph
 from dswitch.runtime.threads import share_out
 
-FAN_IN = 6  # workers whose sums one task adds
+# Workers whose sums one task adds. With fewer, less waits for one worker's link, but there are more tasks.
+_FAN_IN, _FAN_IN_OF_LONG_RUNS, _LONG_RUN = 6, 2, 64
 _SLACK = 1.07  # a run may be this much longer than it must, if it then leaves fewer sums to send
 
 Subtrees = dict[tuple[int, int], Any]
@@ -32,14 +33,15 @@ def sum_shards(
 ) -> TaskRef:
     """Add the tasks that sum function(*arguments, shard, size) over shards of these sizes."""
     count, parts = len(sizes), []
-    for worker, run in enumerate(runs(count, resources)):
+    fan = fan_in(each := runs(count, resources))
+    for worker, run in enumerate(each):
         place, own = (worker + 0.5) / resources.workers, tuple(sizes[run.start : run.stop])
         job = (add, function, run, own, count, resources.threads)
         parts.append((graph.add(_sum_run, *job, *arguments, place=place), place))
     # Whoever has the total then serves many others. The last worker has the fewest shards, if it has any.
-    last = 1 - 0.5 / resources.workers if len(parts) > FAN_IN else None
-    while len(parts) > FAN_IN:
-        groups = [parts[i : i + FAN_IN] for i in range(0, len(parts), FAN_IN)]
+    last = 1 - 0.5 / resources.workers if len(parts) > fan else None
+    while len(parts) > fan:
+        groups = [parts[i : i + fan] for i in range(0, len(parts), fan)]
         # Each group's last worker adds it, so that the first worker does not add at every level.
         parts = [
             (graph.add(_join, add, count, *(task for task, _ in group), place=group[-1][1]), group[-1][1])
@@ -58,6 +60,11 @@ def runs(count: int, resources: Resources) -> list[range]:
     aligned = (-(-least // 2**power) * 2**power for power in range(least.bit_length() + 1))
     length = max(n for n in aligned if rounds(n) <= _SLACK * rounds(least))
     return [range(first, min(first + length, count)) for first in range(0, count, length)]
+
+
+def fan_in(each: list[range]) -> int:
+    """How many workers' sums one task adds, where they take these runs."""
+    return _FAN_IN_OF_LONG_RUNS if len(each) > _FAN_IN and len(each[0]) >= _LONG_RUN else _FAN_IN
 
 
 def subtrees_in(run: range, count: int) -> int:

@@ -35,6 +35,13 @@ def test_shards_are_added_in_one_order_on_any_workers(count):
         assert len(graph.tasks) <= 1.25 * workers + 1
 
 
+def test_long_runs_are_added_two_workers_at_a_time_in_the_same_order():
+    sizes, graph = list(range(1000)), Graph()
+    total = sum_shards(graph, Resources(11, 2, 1e9), bracket, name, sizes)
+    assert Executor().compute(graph, [total]) == [in_pairs(list(map(name, sizes, sizes)))]
+    assert max(len(task.dependencies) for task in graph.tasks.values()) == 2
+
+
 @pytest.mark.parametrize("workers", [5, 24, 32, 100])
 def test_no_worker_has_much_more_than_its_share(workers):
     assert max(map(len, runs(2450, Resources(workers, 1, 1e9)))) <= 1.1 * 2450 / workers
