@@ -1,7 +1,10 @@
 """The commands solve, check and examples."""
 
+import contextlib
 import json
+import math
 import time
+import warnings
 from argparse import Namespace
 
 import dask.utils
@@ -10,7 +13,7 @@ from dswitch import examples, methods, solver
 from dswitch.cli.common import client_for, print_facts, print_json, settings
 from dswitch.cli.describing import answer, describe_method, print_values, problem_facts
 from dswitch.cli.expecting import expectation, expectation_facts
-from dswitch.errors import InputError
+from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import keys
 from dswitch.problem.file import load
 from dswitch.problem.model import Problem
@@ -48,7 +51,10 @@ def check(options: Namespace) -> None:
     location = Location(options.output or ".")
     with storage_errors(location):
         capacity = Capacity(resources, location.free_bytes())
-        footprint = plan.check(capacity)
+    is_elsewhere = options.workers is not None and not options.output and _fits_only_elsewhere(plan, capacity)
+    if is_elsewhere:
+        capacity = capacity._replace(disk=math.inf)
+    footprint = plan.check(capacity)
     method, problem = plan.summary(), plan.dynamics.problem
     expected = None if options.workers is None and options.threads is None else expectation(plan, capacity)
     if options.json:
@@ -64,7 +70,7 @@ def check(options: Namespace) -> None:
     if expected:
         facts |= expectation_facts(expected, resources)
     print_facts(facts)
-    print("\nThe problem is valid, and the plan fits.")
+    print(f"\nThe problem is valid, and the plan fits{' the workers' if is_elsewhere else ''}.")
 
 
 def show_examples(options: Namespace) -> None:
@@ -73,6 +79,21 @@ def show_examples(options: Namespace) -> None:
         return
     for name in examples.names():
         print(f"{name:<12}{examples.text(name).splitlines()[0].lstrip('# ')}")
+
+
+def _fits_only_elsewhere(plan: Plan, capacity: Capacity) -> bool:
+    """Whether the plan needs more disk than this folder has. A cluster is often sized from a laptop."""
+    needed = plan.check(capacity._replace(disk=math.inf)).result
+    with contextlib.suppress(InputError):
+        plan.check(capacity)
+        return False
+    warnings.warn(
+        f"The result needs {format_bytes(needed)} of disk, and this folder has "
+        f"{format_bytes(capacity.disk or 0)} free. Give -o to check the place where it will go.",
+        SolverWarning,
+        stacklevel=1,
+    )
+    return True
 
 
 def _planned_resources(options: Namespace) -> Resources:

@@ -209,3 +209,13 @@ def test_check_says_when_fewer_workers_would_do(cli):
     assert expected["busy_cores"] == 10 and expected["enough_workers"] <= 5
     assert "would do about as well" in cli(*words)[1]
     assert "--threads" in cli(*words, "--threads", 0)[2]
+
+
+def test_a_cluster_is_sized_from_a_machine_that_could_not_hold_the_result(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("dswitch.store.location.Location.free_bytes", lambda _: 1e3)
+    words = ("check", "mine")
+    code, out, said = cli(*words, "--workers", 2)
+    assert code == 0 and "Busy cores" in out and "fits the workers" in out and "Give -o" in said
+    for place in ((), ("--workers", 2, "-o", tmp_path / "r.zarr")):
+        code, _, said = cli(*words, *place)
+        assert code == 2 and "of disk" in said
