@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.optimize import linprog
 from scipy.stats import norm
 
 import dswitch
@@ -106,4 +107,43 @@ def free_store(rng):
     return problem, enumerated(problem, unit=0.1)
 
 
-KINDS = [switched_store, free_store]
+def odd_store(rng):
+    """Rates that share no unit, a leak, a ratchet, and perhaps a maximum that is never reached.
+
+    Prices are a curve times a martingale, so the best schedule is known today, from a linear programme.
+    """
+    dates, size = int(rng.choice([4, 6, 12, 40, 150])), float(rng.choice([100, 100, 100, 400, 1e6]))
+    curve = 30 + 6 * rng.standard_normal(dates)
+    initial, into, out = rng.uniform([0, 5, 5], [50, 40, 40]).round(rng.choice([1, 3]))
+    leak, ratchet, kept = rng.choice([0, 0.02]), rng.choice([0, 0.1]), rng.choice([1, 0.85])
+    final = [(0, size), (initial, initial), (10, 45)][rng.integers(3)]
+    stock = {
+        "initial": initial,
+        "max": size,
+        "final": list(final),
+        "move": [f"{-out} - {ratchet} * gas" if ratchet else -out, into],
+        "loss": f"{leak} * gas" if leak else 0,
+        "buy": f"curve * s / {kept}",
+        "sell": "curve * s",
+    }
+    problem = dswitch.Problem(
+        horizon=1,
+        decisions=dates,
+        curve={"curve": {"times": (np.arange(dates) / dates).tolist(), "values": curve.tolist()}},
+        state={"s": {"initial": 1, "volatility": "0.3 * s"}},
+        stock={"gas": stock},
+    )
+    # The unknowns are what is bought and sold at each date, and the level after it.
+    one, before, start = np.eye(dates), np.eye(dates, k=-1), initial * np.eye(dates)[0]
+    best = linprog(
+        np.concatenate([curve / kept, -curve, np.zeros(dates)]),
+        A_ub=np.hstack([-one, one, -ratchet * before]),
+        b_ub=out + ratchet * start,
+        A_eq=np.hstack([-one, one, one - (1 - leak) * before]),
+        b_eq=(1 - leak) * start,
+        bounds=[(0, into)] * dates + [(0, None)] * dates + [(0, size)] * (dates - 1) + [final],
+    )
+    return problem, np.array([-best.fun])
+
+
+KINDS = [switched_store, free_store, odd_store]

@@ -4,6 +4,7 @@ That error hardly depends on how well the prices are resolved, so it is measured
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -17,9 +18,14 @@ from dswitch.problem.model import Problem
 
 _SHARE = 0.4  # of the tolerance, that the grid may take
 _MOST_CELLS = 2048
-# An error of first order is twice the change to the next grid, and equals the change from the last one.
-# Either change can be small by chance.
-_FROM_FINER, _FROM_COARSER = 2.5, 0.6
+# Grids are not doubled. A level at which the value has a kink may keep its distance from the nearest point
+# of many doubled grids, which then agree exactly and are all wrong.
+_GROWTH = 1.7
+_COMPARED, _SAFETY = 3, 2.0  # coarser grids from which the error of the finest is judged, and its factor
+# A contract of few dates has few kinks, so its grids may agree by chance. It is tried on so many cells times
+# dates at least, which cost little.
+_LEAST_WORK = 4096
+_CHEAPNESS = 1.25  # on a change between grids, which is measured on a cheap solve
 _MOST_SHIFT = 3.0  # tolerances
 _SHIFT_DOUBT = 0.05  # of a shift, since it is measured on other points. It differs by about a tenth of this.
 
@@ -44,7 +50,7 @@ def choose_levels(
     solve: Callable[[int], np.ndarray],
     may_shift: bool = False,
 ) -> LevelChoice:
-    """Double the grid until its error is small, unless the user has `given` it.
+    """Refine the grid until its error is small, unless the user has `given` it.
 
     `solve` gives the initial values on a grid of so many levels. With `may_shift`, a coarser grid is
     chosen, and its difference from the fine one is to be added.
@@ -52,7 +58,7 @@ def choose_levels(
     if problem.stock is None:
         return LevelChoice(None, 0.0)
     solve = cache(solve)
-    tried, error = _doubling(problem, given, tolerance, solve)
+    tried, error = _refining(problem, given, tolerance, solve)
     if may_shift and len(tried) > 1:
         fine = solve(tried[-1])
         for levels in tried[:-1]:
@@ -61,30 +67,43 @@ def choose_levels(
     return LevelChoice(tried[-1], error)
 
 
-def _doubling(
+def _refining(
     problem: Problem, given: int | None, tolerance: float, solve: Callable[[int], np.ndarray]
 ) -> tuple[list[int], float]:
-    """Ever finer grids, and the error of the last."""
+    """Ever finer grids up to the first that is fine enough, and the error of that one."""
     limits, levels = stock_limits(problem), stock_control(problem, given).levels
     if levels.is_exact:
         return [max(len(levels), 2)], 0.0
-    cells, units = len(levels) - 1, unit_cells(limits)
-    exact = units if units and not given and Levels(limits, units + 1).is_exact else None
-    tried, last_change = [cells + 1], 0.0
-    with contextlib.suppress(InputError):  # a coarser grid may be unable to meet the limits
-        last_change = _change(solve(cells // 2 + 1), solve(cells + 1)) if cells > 1 else 0.0
+    first, units = len(levels) - 1, unit_cells(limits)
+    exact = units if units and Levels(limits, units + 1).is_exact else None
+    # Where the first grid holds every move, the others must too.
+    is_forced = all(move.least == move.most for move in limits.stock.moves)
+    step = units if units and first % units == 0 else first if given and is_forced else 1
+    values = {}
+    for power in (-2, -1):
+        with contextlib.suppress(InputError):  # a coarser grid may be unable to meet the limits
+            if (cells := step * round(first * _GROWTH**power / step)) and cells < first:
+                values[cells] = solve(cells + 1)
+    cells = first
     while True:
-        finer = solve(2 * cells + 1)
-        change, allowed = _change(solve(cells + 1), finer), _SHARE * tolerance * np.abs(finer).max()
-        error = max(_FROM_FINER * change, _FROM_COARSER * last_change)
-        if given or error <= allowed or 2 * cells > _MOST_CELLS:
-            return tried, error
-        if exact and exact <= 4 * cells:
-            return [*tried, exact + 1], 0.0
-        cells, last_change = 2 * cells, change
-        tried.append(cells + 1)
-        if error / 2 <= allowed:  # at first order; a finer grid would only confirm it
-            return tried, error / 2
+        values[cells] = finest = solve(cells + 1)
+        is_last = cells > first and (cells == exact or cells >= _MOST_CELLS)
+        if is_last or (cells > first and len(values) > _COMPARED and cells * limits.dates >= _LEAST_WORK):
+            left = 0.0 if cells == exact else _error_of_finest(values)
+            errors = {n: _CHEAPNESS * _change(values[n], finest) + left for n in values if n >= first}
+            allowed = math.inf if given else _SHARE * tolerance * np.abs(finest).max()
+            chosen = next((n for n, error in errors.items() if error <= allowed), None)
+            if chosen or is_last:
+                chosen = chosen or cells
+                return [n + 1 for n in errors if n <= chosen], errors[chosen]
+        finer = step * math.ceil(cells * _GROWTH / step)
+        cells = exact if exact and cells < exact <= _GROWTH * finer else finer
+
+
+def _error_of_finest(values: dict[int, np.ndarray]) -> float:
+    """From values by cells. An error is c / cells, where c varies from grid to grid, so take the largest."""
+    *coarser, finest = values
+    return _SAFETY * max(_change(values[n], values[finest]) * n / (finest - n) for n in coarser[-_COMPARED:])
 
 
 def _change(coarse: np.ndarray, fine: np.ndarray) -> float:

@@ -15,6 +15,8 @@ from dswitch.problem.stock import Stock
 
 SLACK = 1e-9  # of the stock's size: levels that are closer are the same
 _SCAN, _ROUNDS = 65, 6  # levels that are tried in a range, and times that the search for an end closes in
+# Limits are loose if they are further apart than so many moves, and so many times what is ever reached.
+_LOOSE_MOVES, _LOOSE_REACHES = 256, 4
 _MOST_RANGES = 4096  # of reachable levels that are followed, to word an error
 
 
@@ -131,19 +133,24 @@ class StockLimits:
         return floor, ceiling
 
     def _finite_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The stated limits, but no further out than the lowest and highest level that is ever reached."""
+        """The stated limits. Those that are infinite, or so wide that a grid between them would hardly see
+        the moves, go no further out than the lowest and highest level that is ever reached."""
         floor, ceiling = self._floor, self._ceiling
-        if np.isfinite(floor).all() and np.isfinite(ceiling).all():
-            return floor, ceiling
+        span, widest = ceiling.max() - floor.min(), 0.0
         low = high = lowest = highest = self.stock.initial
         for k in range(self.dates):
-            bottoms, tops = self.next_levels(k, np.linspace(low, high, _SCAN))
+            bottoms, tops = self.next_levels(k, levels := np.linspace(low, high, _SCAN))
             low, high = max(bottoms.min(), floor[k + 1]), min(tops.max(), ceiling[k + 1])
             if not np.isfinite(high - low):
                 raise InputError(
                     f"{self.stock.key}: the level has no bound. Give it a min and a max, or finite moves."
                 )
             lowest, highest = min(lowest, low, high), max(highest, low, high)
+            widest = max(widest, np.abs([bottoms - levels, tops - levels]).max())
+            if np.isfinite(span) and span <= max(_LOOSE_MOVES * widest, _LOOSE_REACHES * (highest - lowest)):
+                return floor, ceiling
+        if np.isfinite(span) and widest:
+            return np.maximum(floor, lowest), np.minimum(ceiling, highest)
         return np.where(np.isfinite(floor), floor, lowest), np.where(np.isfinite(ceiling), ceiling, highest)
 
     def _feasible_ranges(self, floor: np.ndarray, ceiling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

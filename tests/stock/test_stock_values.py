@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from contracts import DISCOUNT, REVERSION, enumerated, random_contract, store
+from contracts import DISCOUNT, REVERSION, enumerated, odd_store, random_contract, store
 from helpers import assert_same_bits, fixture, interrupt
 from scipy.optimize import linprog
 
@@ -218,3 +218,42 @@ def test_a_level_as_a_state_whose_deliveries_begin_late():
     }
     exact = dswitch.solve(store(stock, discount=0), Markovian(tolerance=1e-5)).initial_value.values
     assert_covers(dswitch.solve(as_state), exact, 1e-3)
+
+
+def traded_at(prices, **stock):
+    """At these prices times a martingale, so that the best schedule is known today."""
+    return dswitch.Problem(
+        horizon=len(prices),
+        decisions=len(prices),
+        curve={"f": {"times": list(range(len(prices))), "values": prices}},
+        state={"s": {"initial": 1, "volatility": "0.1 * s"}},
+        stock={"gas": {"buy": "f * s", "sell": "f * s"} | stock},
+    )
+
+
+@pytest.mark.parametrize("method", [Markovian(), Markovian(tolerance=1e-6), Markovian(levels=33), SMALL_TREE])
+@pytest.mark.filterwarnings("ignore:The tolerance")
+def test_a_rate_just_beside_a_level_of_every_doubled_grid(method):
+    problem = traded_at([28, 26, 26, 32, 21, 36], initial=21.5, max=100, move=[-31.6, 33.7])
+    result = dswitch.solve(problem, method)
+    assert abs(result.initial_value.item() - (21.5 * 28 + 31.6 * (6 + 15))) <= result.initial_error.item()
+
+
+def test_a_maximum_that_is_far_out_of_reach_changes_nothing():
+    stock = {"initial": 0, "move": [-25, 25], "loss": "0.125 * gas"}
+    loose, free = (dswitch.solve(traded_at([20, 40, 30], **stock | more)) for more in ({"max": 1e6}, {}))
+    assert loose.initial_value.item() == free.initial_value.item()
+    assert loose.initial_value.item() == pytest.approx(25 * (0.875 * 40 - 20), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The tolerance")
+def test_odd_stores_against_linear_programmes():
+    ratios = []
+    for number in range(30):
+        problem, exact = odd_store(np.random.default_rng([7, number]))
+        result = dswitch.solve(problem, Markovian(save=2))
+        ratios.append(
+            abs(result.initial_value - exact).item() / (result.initial_error + 1e-7 * abs(exact)).item()
+        )
+    assert max(ratios) < 2 and np.mean(np.array(ratios) <= 1) >= 0.9
