@@ -14,7 +14,10 @@ TITLE_ROWS = 200
 """The header is among this many rows at the top."""
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+$)")
-_SUMMARY = re.compile(r"(?i)total|sum(?!mer)|average|mean|min|max|source|note")
+_SUMMARY = re.compile(
+    r"(?i)total|sum(?!mer)|average|avg|mean|min|max|source|note"
+    r"|gesamt|mittel|durchschnitt|moyenne|somme\b|media|promedio|gemiddeld"
+)
 _PROSE = re.compile(r"[^\W\d]|--|[$€£¥%`]")
 
 

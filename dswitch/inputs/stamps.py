@@ -162,7 +162,8 @@ class StampReader:
     def _refuse(self, cells: Sequence[str], index: int, rule: str = "") -> NoReturn:
         raise InputError(
             f"{self.locate(index)}: '{cells[index]}' is not a date{rule}. "
-            "Correct it; 2027-01-31 and 2027-01-31 06:00+01:00 are always understood."
+            "Correct it, or delete the row if it is a note. "
+            "2027-01-31 and 2027-01-31 06:00+01:00 are always understood."
         )
 
 

@@ -55,6 +55,7 @@ def rows(times: Iterable[object]) -> str:
         CLEAN.replace("price\n", "price\n,$\n"),
         f"```csv\n{CLEAN}```\n",
         "Price at t\nExported 2027-01-13, 12:00\n\n" + CLEAN + "\nTotal,1287.25\nSource: desk 4\n",
+        CLEAN + "\nAvg,42.9\nMittelwert,42.9\nMoyenne,42.9\n",
         "sep=;\nt;price\nh;EUR/MWh\n0;40,5\n1;-3,25\n2;1.250,00\n",
         't,price\n0,"40,5"\n1,"\u22123,25"\n2,"1\u00a0250"\n',
         't,price\n0,$40.50\n1,($3.25)\n2,"$1,250.00"\n',
