@@ -63,6 +63,8 @@ class Domain:
     def unit_axis(self, a: int) -> Axis:
         """A point at each value that an axis with a `unit` takes."""
         origin, unit = float(self.dynamics.origin[a]), float(self.unit[a])
+        if abs(math.remainder(origin, unit)) < 1e-9 * unit:  # so that the point at 0 is exactly there
+            origin = 0.0
         first, last = (
             math.ceil((self.low[a] - origin) / unit - 1e-6),
             math.floor((self.high[a] - origin) / unit + 1e-6),

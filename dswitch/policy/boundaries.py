@@ -10,6 +10,7 @@ from dswitch.control.choice import Decision
 from dswitch.control.stock import StockControl, Trade
 from dswitch.errors import InputError
 from dswitch.inputs import keys
+from dswitch.markovian.jumps.domain import chains
 from dswitch.paths.rule import Rule
 from dswitch.policy.solution import Result, Solution
 from dswitch.problem.model import Problem
@@ -29,7 +30,8 @@ def boundaries(
 ) -> xr.Dataset:
     """Points of the switching boundaries, located between the grid's points by bisection.
 
-    They are for a regime that is free to switch, with all of `max_switches` left.
+    They are for a regime that is free to switch, with all of `max_switches` left. Along a Markov chain, the
+    point is the least of its values at which the action above the boundary is taken.
 
     Args:
         result: From `solve`, or its store.
@@ -56,8 +58,9 @@ def boundaries(
         raise InputError(
             "time: a marginal result has one node at time 0, and so no boundary. Give a later time."
         )
+    values = chains(rule.space)
     each = [
-        _crossings(rule, k, axes, base, along, _levels(solution, k, at))
+        _crossings(rule, k, axes, base, along, _levels(solution, k, at), values)
         for k in dates
         for along in range(len(axes))
     ]
@@ -147,14 +150,24 @@ def _levels(solution: Solution, k: int, at: Mapping[str, float] | None) -> np.nd
 
 
 def _crossings(
-    rule: Rule, k: int, axes: list[int], base: np.ndarray, along: int, levels: np.ndarray
+    rule: Rule,
+    k: int,
+    axes: list[int],
+    base: np.ndarray,
+    along: int,
+    levels: np.ndarray,
+    values: Mapping[int, np.ndarray],
 ) -> _Crossings:
-    """Scan lines in the direction axes[along] for a change of choice, and locate each by bisection."""
+    """Scan lines in the direction axes[along] for a change of choice, and locate each by bisection.
+
+    A Markov chain is tried at its `values` alone, and a change is put at the higher of two.
+    """
 
     def decide(y: np.ndarray) -> Decision:
         return rule.at(k, rule.points(y, rule.space))
 
-    y = np.moveaxis(mesh(base, axes, [rule.scan(k, a) for a in axes]), 1 + along, -1).copy()
+    lines = [values[a] if a in values else rule.scan(k, a) for a in axes]
+    y = np.moveaxis(mesh(base, axes, lines), 1 + along, -1).copy()
     y = y.reshape(len(base), -1, y.shape[-1])
     scanned = decide(y.reshape(len(base), -1))
     found = np.array([choices(rule, scanned, np.full(y[0].size, level)) for level in levels])
@@ -162,6 +175,7 @@ def _crossings(
     changes = (found[..., 1:] != found[..., :-1]) & (found[..., 1:] >= 0) & (found[..., :-1] >= 0)
     place, regime, line, i = np.nonzero(changes)
     low, high, level = y[:, line, i], y[:, line, i + 1], levels[place]
+    low = high if axes[along] in values else low
     below, above = found[place, regime, line, i], found[place, regime, line, i + 1]
     count, prices = len(regime), np.zeros((2, len(regime)))
     for _ in range(_HALVINGS if count else 0):

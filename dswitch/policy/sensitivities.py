@@ -1,14 +1,16 @@
 """The derivative of the initial value with respect to each initial state, a curve, or parameters."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dswitch.errors import InputError
+from dswitch.errors import InputError, SolverWarning
 from dswitch.inputs import keys
+from dswitch.markovian.jumps.domain import chains
 from dswitch.numerics.sampling import Moments, pool, shard_sizes
 from dswitch.paths.duality import BoundJob, path_bounds
 from dswitch.paths.rollout import by_regime
@@ -90,6 +92,16 @@ def sensitivities(
         moments = pool(*run_shards(_differences, (job, ends), sizes, client, progress))
         slope, error = (
             by_regime(part / widths, solution.walker) for part in (moments.mean, moments.standard_error)
+        )
+    discrete = list(chains(solution.dynamics))
+    slope[:, discrete] = error[:, discrete] = np.nan
+    if discrete:
+        names = ", ".join(problem.state_names[a] for a in discrete)
+        warnings.warn(
+            f"The sensitivity to {names} is NaN, since a Markov chain has no values near its own. "
+            "Sweep over its initial value instead.",
+            SolverWarning,
+            stacklevel=2,
         )
     variables = {"sensitivity": (("regime", "state"), slope), "standard_error": (("regime", "state"), error)}
     return xr.Dataset(variables, {"regime": problem.regime_names, "state": problem.state_names})

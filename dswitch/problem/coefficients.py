@@ -49,7 +49,7 @@ class Coefficient:
                 del stack[-arity:]
                 if scope.kinks is not None and what in ROUGH:
                     scope.kinks[self, position] = (str(what), arguments)
-                if what in JUMPING and (scope.on_dates or not any(map(np.ndim, arguments))):
+                if what in JUMPING and (scope.has_round_numbers or not any(map(np.ndim, arguments))):
                     stack.append(without_rounding(str(what), *arguments))
                 else:
                     stack.append(OPERATIONS[str(what)](*arguments))
@@ -91,8 +91,8 @@ class Scope(dict[Any, Values]):
     ) -> None:
         super().__init__(states, t=t)
         self.names, self.curves, self.states = names, curves, list(states)
-        # Set where t or a level is an array of round numbers. Single numbers are always taken to be such.
-        self.on_dates = False
+        # Set where t, a level or a chain is an array of round numbers. Single numbers are always such.
+        self.has_round_numbers = False
         # Set to a dict to collect the arguments of min, max, abs and comparisons as they are met.
         self.kinks: dict[tuple[Coefficient, int], tuple[str, list[Values]]] | None = None
 

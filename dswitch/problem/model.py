@@ -142,7 +142,13 @@ class Problem:
         self.costs = read_costs(self.names, tables["cost"], self.regime_names)
         self.correlation = read_correlation(self.names, tables["correlation"], self.state_names, self.regimes)
         self.jumps: tuple[Jump, ...] = ()  # until the other coefficients have been checked
+        self.only_jumping: list[int] = []
         self.jumps = self._read_jumps(keys.table(jump, "jump"))
+        self.only_jumping = [  # the axes that nothing but jumps can move, such as a Markov chain's
+            a
+            for a in sorted({a for each in self.jumps for a in each.axes})
+            if all(own.drift[a].constant == own.volatility[a].constant == 0 for own in self.regimes)
+        ]
 
         optional = {"discount": discount, "decisions": decisions, "max_switches": max_switches}
         self._check_unused(["horizon", *(key for key, value in optional.items() if value is not None)])
@@ -237,14 +243,16 @@ class Problem:
             variables[jump.name] = draw
         if self.stock is not None:
             variables[self.stock.name] = self.stock.initial if level is None else level
-        return Scope(self.names, self.curves, t, variables)
+        scope = Scope(self.names, self.curves, t, variables)
+        scope.has_round_numbers = bool(self.only_jumping)
+        return scope
 
     def scope_on_dates(
         self, t: Values, x: Sequence[Values] | None = None, level: Values | None = None
     ) -> Scope:
         """As `scope`, on decision dates and by default at the initial state."""
         scope = self.scope(t, [state.initial for state in self.states] if x is None else x, level)
-        scope.on_dates = True
+        scope.has_round_numbers = True
         return scope
 
     def _read_horizon(self, source: object) -> float:

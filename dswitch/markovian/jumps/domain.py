@@ -10,8 +10,10 @@ from fractions import Fraction
 
 import numpy as np
 
+from dswitch.errors import InputError
 from dswitch.markovian.domain import Domain
 from dswitch.numerics.sampling import stream
+from dswitch.problem.operations import JUMPING
 from dswitch.process import draws
 from dswitch.process.dynamics import Dynamics
 from dswitch.process.noise import NoiseLaw
@@ -27,14 +29,7 @@ def with_jumps(domain: Domain, deviations: float) -> Domain:
     dynamics, jumps = domain.dynamics, domain.dynamics.jumps
     if not jumps:
         return domain
-    paths = _pilot(dynamics)
-    ends = np.quantile(paths, [_USUAL, 1 - _USUAL], axis=2, method="nearest")
-    bulk = (ends[0].min(axis=0)[:, None], ends[1].max(axis=0)[:, None])
-    pooled = np.hstack(list(paths))
-    launches = pooled[:, :: pooled.shape[1] // _LAUNCHES]
-    launches = np.hstack(
-        [dynamics.origin[:, None], launches[:, ((launches >= bulk[0]) & (launches <= bulk[1])).all(axis=0)]]
-    )
+    pooled, launches = _usual_points(dynamics)
     tail = math.erfc(deviations / math.sqrt(2)) / 2 / max(jumps.typical_rate * dynamics.problem.horizon, 1e-3)
     seen = np.hstack([pooled, _after_one_jump(dynamics, launches, min(tail, _USUAL))])
     reached = dynamics.reached_by_jumps
@@ -53,6 +48,8 @@ def with_jumps(domain: Domain, deviations: float) -> Domain:
             low[a], high[a], unit[a], fixed[a] = values.min(), values.max(), found, True
             floor[a], ceiling[a] = low[a], high[a]
             continue
+        if values is not None and len(values) > 1:
+            _refuse_tests(dynamics, a, values)
         unit[a] = _unit(np.unique(seen[a]) - dynamics.origin[a]) if jumps.still[a] else 0.0
         margin = _MARGIN * (high[a] - low[a])
         # Paths that never pass the initial value on one side crowd against it, as spikes do at 0.
@@ -76,6 +73,40 @@ def with_jumps(domain: Domain, deviations: float) -> Domain:
         floor=floor,
         ceiling=ceiling,
         unit=unit,
+    )
+
+
+def chains(dynamics: Dynamics) -> dict[int, np.ndarray]:
+    """The rising values of each axis that only jumps among a few."""
+    axes = dynamics.problem.only_jumping if dynamics.jumps else []
+    launches = _usual_points(dynamics)[1] if axes else np.empty(0)
+    return {a: values for a in axes if (values := _chain_values(dynamics, launches, a)) is not None}
+
+
+def _refuse_tests(dynamics: Dynamics, a: int, values: np.ndarray) -> None:
+    """For a chain whose values fall between a lattice's points, where a test of them would go wrong."""
+    problem = dynamics.problem
+    name = problem.state_names[a]
+    for coefficient in (*problem.coefficients, *problem.names.definitions.values()):
+        may_test = coefficient.opaque or any(what in JUMPING for what, _ in coefficient.program)
+        if name in coefficient.uses and may_test:
+            shown = ", ".join(f"{x:g}" for x in (np.exp(values) if dynamics.log[a] else values)[:8])
+            raise InputError(
+                f"state.{name}: no even lattice holds its values ({shown}), which {coefficient.key} must "
+                "tell apart. Number them 0, 1, 2 and so on, and give the amounts under [define] with "
+                "where(). Or use the marginal method."
+            )
+
+
+def _usual_points(dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
+    """The pilot's points (axis, point), and some of them from which one more jump is tried."""
+    paths = _pilot(dynamics)
+    ends = np.quantile(paths, [_USUAL, 1 - _USUAL], axis=2, method="nearest")
+    low, high = ends[0].min(axis=0)[:, None], ends[1].max(axis=0)[:, None]
+    pooled = np.hstack(list(paths))
+    some = pooled[:, :: pooled.shape[1] // _LAUNCHES]
+    return pooled, np.hstack(
+        [dynamics.origin[:, None], some[:, ((some >= low) & (some <= high)).all(axis=0)]]
     )
 
 
