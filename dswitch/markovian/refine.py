@@ -1,9 +1,8 @@
 """Refinement to a tolerance, and the estimate of the error that is left.
 
 The error has five parts, which are added: a stock's grid of levels, the lattice's range, the time step where
-that is not refined
-with the spacing, any detail of the problem that the lattices were too coarse to see, and the distance of
-the finest lattices from their limit.
+that is not refined with the spacing, any detail of the problem that the lattices were too coarse to see, and
+the distance of the finest lattices from their limit.
 """
 
 import contextlib
@@ -33,6 +32,7 @@ _MOST_LATTICES = 40
 _WORTH_A_TASK = 5e6  # updates: smaller lattices are solved one after another
 _CROWDED = 4  # times the usual points: from here on, the value is found in independent states
 _FIELDS_SHARE = 1 / 20  # of the budget, for a lattice that only gives the saved fields
+_REMOTE_SHARE = 0.1  # of the value: with more of it beyond the usual range, lattices close in unevenly
 _TAIL_ACCURACY = 1e-12  # of a payoff's size: a step's own tails are cut off at about this chance
 # Shares of the tolerance that the range, the time step and unseen details may take.
 _RANGE_SHARE, _STEP_SHARE, _DETAIL_SHARE = 1 / 8, 1 / 3, 1 / 8
@@ -299,6 +299,9 @@ class _Refinement:
                 (r.worth for r in matters if not resolutions.domain.holds(r.axis, r.position)), default=0.0
             )
         elif matters:
+            # So far out the density is steep, and the error depends on where a kink falls in its cell.
+            if max(remote.worth for remote in matters) > _REMOTE_SHARE * np.abs(values.best).max():
+                self.convergence = self.convergence._replace(irregular=True)
             resolutions.domain = resolutions.domain.reaching(
                 [(remote.axis, remote.position) for remote in matters]
             )

@@ -1,3 +1,4 @@
+import hard_problems
 import honesty
 import numpy as np
 import pytest
@@ -165,3 +166,8 @@ def test_fewer_dates_are_saved():
     whole, few = dswitch.solve(plant()), dswitch.solve(plant(), Markovian(save=4))
     assert (whole.sizes["time"], few.sizes["time"]) == (13, 4)
     assert_same_bits(whole.sel(time=few.time), few)
+
+
+def test_a_call_five_deviations_out_of_the_money():
+    problem, exact = hard_problems.far_payoff(np.random.default_rng([23, 12]))
+    assert_within_error(dswitch.solve(problem), exact, 1e-3)
