@@ -2,6 +2,7 @@
 asked for."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -28,6 +29,7 @@ from dswitch.runtime.stretches import run_in_stretches
 from dswitch.store.schema import Json, Outcome
 
 _FINER_TREES, _ROUNDS = 3, 7  # at most; the other rounds only estimate the error again
+_LEAST_JUMPS = 3  # of each kind, on all the fresh paths together
 USUAL_ERROR = 2e-3  # of a tree with no tolerance, which a stock's grid should not add much to
 SMALL_TREE_PATHS = 1024
 FIT_WORK = 3.0  # beside the 1 of valuing the fitted policy on fresh paths
@@ -85,6 +87,7 @@ class TreePlan:
                 f"{found.relative(found.error):.1e} ({found.relative(found.time_error):.1e} of it from the "
                 f"time step) on {sizing}. {advice}"
             )
+        warning = " ".join([warning, *_rare_jumps(sizing, _effort(sizing, last).paths)]).strip()
         outcome = sizing.outcome(found.value, found.error, warning)
         if tolerance is not None:  # so that `bounds` can match it
             effort = _effort(sizing, last)
@@ -159,6 +162,19 @@ def fitted_values(sizing: TunedSizing, run: Run) -> np.ndarray:
         value = control.act(control.start(control.feasible_starts, 1), decision).value
         run.note(name, [np.ravel(np.array(value)).tolist()])
     return (run.noted(name) or [])[0]
+
+
+def _rare_jumps(sizing: TunedSizing, fresh_paths: int) -> Iterator[str]:
+    """Beyond a jump the fit may be far off, and only fresh paths that make the jump can show that."""
+    jumps, horizon = sizing.dynamics.jumps, sizing.dynamics.problem.horizon
+    for jump in jumps.each:
+        count = fresh_paths * horizon * float(np.mean(jumps.rate(jump, 0.0, horizon, sizing.sample)))
+        if 0 < count < _LEAST_JUMPS:
+            yield (
+                f"jump.{jump.name} is so rare that the {fresh_paths} fresh paths have about {count:.1g} of "
+                "it in all. If it is large, the value and its bounds may be wrong by far more than their "
+                "stated errors. Raise method.paths, or use the Markovian method."
+            )
 
 
 def _effort(sizing: TunedSizing, round_: Round) -> Effort:

@@ -51,3 +51,15 @@ def test_with_a_stock_the_two_methods_agree():
     exact = dswitch.solve(problem).initial_value.values
     assert_within_error(dswitch.solve(problem, Marginal(paths=8000)), exact, 0.03)
     assert exact > 2 * dswitch.solve(plant(regime=None, cost=None, stock=stock)).initial_value.values
+
+
+def test_a_tree_says_when_a_jump_is_too_rare_for_its_paths():
+    problem = dswitch.Problem(
+        horizon=1,
+        decisions=4,
+        state={"x": {"initial": 0, "volatility": 1}},
+        jump={"boom": {"rate": 1e-6, "to": {"x": "x + 1e4"}}, "never": {"rate": 0, "to": {"x": "x + 1"}}},
+        regime={"only": {"terminal": "max(x, 0)"}},
+    )
+    with pytest.warns(dswitch.SolverWarning, match="jump.boom is so rare"):
+        assert "never" not in dswitch.solve(problem, Marginal(paths=4000)).attrs["warning"]
