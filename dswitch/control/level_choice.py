@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dswitch.control.levels import Levels, unit_cells
+from dswitch.control.levels import MOST_CELLS, Levels, unit_cells
 from dswitch.control.making import stock_control, stock_limits
 from dswitch.errors import InputError
 from dswitch.problem.model import Problem
 
 _SHARE = 0.4  # of the tolerance, that the grid may take
-_MOST_CELLS = 2048
 # Grids are not doubled. A level at which the value has a kink may keep its distance from the nearest point
 # of many doubled grids, which then agree exactly and are all wrong.
 _GROWTH = 1.7
@@ -77,8 +76,7 @@ def _refining(
     first, units = len(levels) - 1, unit_cells(limits)
     exact = units if units and Levels(limits, units + 1).is_exact else None
     # Where the first grid holds every move, the others must too.
-    is_forced = all(move.least == move.most for move in limits.stock.moves)
-    step = units if units and first % units == 0 else first if given and is_forced else 1
+    step = units if units and first % units == 0 else first if given and limits.has_forced_moves else 1
     values = {}
     for power in (-2, -1):
         with contextlib.suppress(InputError):  # a coarser grid may be unable to meet the limits
@@ -87,7 +85,7 @@ def _refining(
     cells = first
     while True:
         values[cells] = finest = solve(cells + 1)
-        is_last = cells > first and (cells == exact or cells >= _MOST_CELLS)
+        is_last = cells > first and (cells == exact or cells >= MOST_CELLS)
         if is_last or (cells > first and len(values) > _COMPARED and cells * limits.dates >= _LEAST_WORK):
             left = 0.0 if cells == exact else _error_of_finest(values)
             errors = {n: _CHEAPNESS * _change(values[n], finest) + left for n in values if n >= first}

@@ -7,6 +7,7 @@ import numpy as np
 
 from dswitch.control.limits import SLACK, StockLimits
 
+MOST_CELLS = 2048  # a grid with so many is not refined
 _MOST_UNITS = 2000  # a unit that cuts the stock's range into more cells is not looked for
 _MOST_AMOUNTS = 256  # nor among more different amounts than this
 _USUAL_CELLS, _MOST_USUAL_CELLS = 32, 256
@@ -103,7 +104,7 @@ def _is_linear(levels: Levels) -> bool:
     and the payoffs are linear in it within each cell.
     """
     limits, stock, problem = levels.limits, levels.limits.stock, levels.limits.problem
-    if all(move.least == move.most for move in stock.moves):
+    if limits.has_forced_moves:
         least, _, loss = limits.amounts(limits.times[:-1, None], levels.at(np.arange(limits.dates)))
         cells = (least - loss) / levels.spacing
         return bool(np.allclose(cells, np.rint(cells), rtol=0, atol=1e-6))

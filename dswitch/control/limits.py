@@ -41,6 +41,7 @@ class StockLimits:
         self.problem, self.stock, self.dates = problem, stock, problem.decisions
         self.times = problem.horizon * np.arange(self.dates + 1) / self.dates
         self.has_ratchets = any(stock.name in coefficient.uses for coefficient in stock.physical)
+        self.has_forced_moves = all(move.least == move.most for move in stock.moves)  # and no others
         self._floor, self._ceiling = self._stated_limits()
         self._even_amounts = None if self.has_ratchets else self.amounts(self.times[:-1], stock.initial)
         floor, ceiling = self._finite_limits()

@@ -1,12 +1,16 @@
 """The `Control` that suits a problem."""
 
+import contextlib
 from functools import lru_cache
 
 from dswitch.control.control import Control
-from dswitch.control.levels import Levels, usual_count
+from dswitch.control.levels import MOST_CELLS, Levels, usual_count
 from dswitch.control.limits import StockLimits
 from dswitch.control.stock import StockControl
+from dswitch.errors import InputError
 from dswitch.problem.model import Problem
+
+_FINER = 4
 
 
 def make_control(problem: Problem, dates: int, levels: int | None = None) -> Control:
@@ -30,7 +34,19 @@ def stock_limits(problem: Problem) -> StockLimits:
 
 @lru_cache(maxsize=2)
 def _usual_count(problem: Problem) -> int:
-    return usual_count(stock_limits(problem))
+    """Forced moves that end between levels may meet a narrow limit only on a finer grid."""
+    limits = stock_limits(problem)
+    count = usual_count(limits)
+    if not limits.has_forced_moves:
+        return count
+    cells = count - 1
+    while cells <= MOST_CELLS:
+        with contextlib.suppress(InputError):
+            _stock_control(problem, cells + 1)
+            # One that only just meets the limits shuts out too many schedules.
+            return count if cells == count - 1 else min(_FINER * cells, MOST_CELLS) + 1
+        cells *= _FINER
+    return max(count, cells // _FINER + 1)  # whose error names the finest grid that was tried
 
 
 @lru_cache(maxsize=4)

@@ -79,10 +79,9 @@ class Reach:
         starts = np.flatnonzero((value + self._closed[0] == 0).any(axis=1))
         if not len(starts):
             raise self.limits.failure(
-                "The moves alone could, so the cause is min_stay, max_switches or a forbidden switch; or, if "
-                f"the moves are forced amounts, "
-                f"that they are no whole number of cells of its {len(self.levels)} "
-                "levels: set method.levels."
+                "The moves alone could, so the cause is min_stay, max_switches or a forbidden switch. Or, if "
+                f"the moves are forced amounts, they may fall between the {len(self.levels)} levels "
+                "of its grid: then set method.levels so that each is a whole number of cells, or far higher."
             )
         return starts
 

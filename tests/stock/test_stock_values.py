@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import numpy as np
@@ -257,3 +258,15 @@ def test_odd_stores_against_linear_programmes():
             abs(result.initial_value - exact).item() / (result.initial_error + 1e-7 * abs(exact)).item()
         )
     assert max(ratios) < 2 and np.mean(np.array(ratios) <= 1) >= 0.9
+
+
+@pytest.mark.filterwarnings("ignore:The tolerance")
+def test_forced_moves_of_odd_sizes_into_a_narrow_final_range():
+    prices, amounts = [31, 24, 35, 28, 22, 37, 30, 33], {"idle": 0, "fill": 0.798, "draw": -1.561}
+    moves = np.array(list(itertools.product(amounts.values(), repeat=len(prices))))
+    levels = 0.875 + moves.cumsum(axis=1)
+    is_allowed = ((levels >= 0) & (levels <= 4.563)).all(axis=1) & (abs(levels[:, -1] - 1.814) <= 0.15)
+    regimes = {name: {"move": {"gas": amount}} for name, amount in amounts.items()}
+    store = traded_at(prices, initial=0.875, max=4.563, final=[1.664, 1.964]).source
+    result = dswitch.solve(dswitch.Problem(**store | {"regime": regimes, "cost": {"default": 0}}))
+    assert (abs(result.initial_value - (-moves @ prices)[is_allowed].max()) <= result.initial_error).all()
